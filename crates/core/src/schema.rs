@@ -1,0 +1,111 @@
+//! What a platform tells policies about itself: its claims, its roots, and what a voucher must pin.
+
+use crate::profile::{Claim, Fingerprint, Platform, Profile};
+
+/// The type of a claim, which decides how a policy may write it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ClaimKind {
+    /// `name = true`.
+    Bool,
+    /// `name = 3`, `name = [3, 4]` or `min_name = 3`. A claim called `tcb.snp` is written
+    /// `min_tcb = { snp = 3 }`.
+    Number,
+    /// Hex of one of these lengths in bytes, or of any length if there are none.
+    Bytes(Vec<usize>),
+    /// One of these words, or any text if there are none.
+    Text(Vec<String>),
+}
+
+/// One claim that a platform's profiles carry.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct ClaimSpec {
+    /// Its name in profiles and policies.
+    pub name: String,
+    /// Its type.
+    pub kind: ClaimKind,
+    /// Whether it measures code, so that `revoke --measurement` applies to it.
+    pub is_code: bool,
+    /// Whether it may differ for every instance, so that a subject may ask to leave it out.
+    pub is_omittable: bool,
+    /// What an allow rule accepts when it is silent on this claim; empty for anything.
+    pub defaults: Vec<Claim>,
+    /// The claim exists only where another has this value, as `mrtd` does on Azure with TDX.
+    pub only_if: Option<(String, Claim)>,
+}
+
+impl ClaimSpec {
+    /// A claim on which a silent rule accepts anything. `debug` is the exception: it must be false.
+    pub fn new(name: impl Into<String>, kind: ClaimKind) -> Self {
+        let name = name.into();
+        let defaults = if name == "debug" { vec![Claim::Bool(false)] } else { Vec::new() };
+        Self { name, kind, is_code: false, is_omittable: false, defaults, only_if: None }
+    }
+
+    /// Marks it as a measurement of code.
+    pub fn code(mut self) -> Self {
+        self.is_code = true;
+        self
+    }
+
+    /// Lets a subject ask to leave it out.
+    pub fn omittable(mut self) -> Self {
+        self.is_omittable = true;
+        self
+    }
+
+    /// Sets what a silent allow rule accepts.
+    pub fn defaults(mut self, values: impl IntoIterator<Item = Claim>) -> Self {
+        self.defaults = values.into_iter().collect();
+        self
+    }
+
+    /// Limits it to profiles in which `claim` is `value`.
+    pub fn only_if(mut self, claim: impl Into<String>, value: Claim) -> Self {
+        self.only_if = Some((claim.into(), value));
+        self
+    }
+
+    /// Whether `profile` is of a kind that has this claim. In doubt it is, which fails closed.
+    pub fn applies_to(&self, profile: &Profile) -> bool {
+        self.only_if
+            .as_ref()
+            .is_none_or(|(name, value)| profile.claim(name).is_none_or(|found| found == value))
+    }
+}
+
+/// A platform, as policies see it.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Schema {
+    /// Its name.
+    pub platform: Platform,
+    /// The vendor's roots, which a rule with no `root` accepts.
+    pub vendor_roots: Vec<Fingerprint>,
+    /// Its claims. `crl_checked`, if there, is what `require_crl` reads.
+    pub claims: Vec<ClaimSpec>,
+    /// Sets of claims that reach the workload. A vouching rule pins all of one set, none to zeros.
+    pub workload: Vec<Vec<String>>,
+    /// Whether the platform shields a workload from its host's software. If not, a vouching rule
+    /// has to say `accept_no_isolation = true`.
+    pub isolates: bool,
+}
+
+impl Schema {
+    /// An isolating platform with no roots and no claims yet, which no rule can let vouch.
+    pub fn new(platform: Platform) -> Self {
+        Self {
+            platform,
+            vendor_roots: Vec::new(),
+            claims: Vec::new(),
+            workload: Vec::new(),
+            isolates: true,
+        }
+    }
+
+    /// The claim of this name.
+    pub fn claim(&self, name: &str) -> Option<&ClaimSpec> {
+        self.claims.iter().find(|spec| spec.name == name)
+    }
+}

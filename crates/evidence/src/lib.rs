@@ -1,0 +1,1 @@
+//! Verifiers, attesters and emulators for confidential-computing platforms.

@@ -1,0 +1,1 @@
+//! Drives the Careful Whisper protocol through generated networks.

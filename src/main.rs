@@ -1,0 +1,3 @@
+//! The `careful-whisper` command.
+
+fn main() {}
