@@ -123,6 +123,13 @@ pub fn printable(text: &str) -> String {
     safe
 }
 
+/// The number and the printable text of the line of `text` that holds the byte at `offset`.
+pub fn line_at(text: &str, offset: usize) -> (usize, String) {
+    let index = text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+    let line: String = text.lines().nth(index).unwrap_or("").trim().chars().take(160).collect();
+    (index + 1, printable(&line))
+}
+
 /// The entry of `known` most like `word`.
 pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let word: String = word.chars().take(64).flat_map(char::to_lowercase).collect();

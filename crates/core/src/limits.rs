@@ -1,0 +1,24 @@
+//! The protocol's fixed limits. Each lies well above real use; input past one is refused at once.
+
+use std::time::Duration;
+
+/// A policy file.
+pub const MAX_POLICY_BYTES: usize = 4 << 20;
+/// A network's name.
+pub const MAX_NETWORK_BYTES: usize = 128;
+/// A record's life.
+pub const MAX_LIFETIME: Duration = Duration::from_secs(366 * 86_400);
+/// Evidence with its endorsements. Real ones take 5 to 30 KiB.
+pub const MAX_EVIDENCE_BYTES: usize = 256 << 10;
+/// A message from a peer that is not trusted: evidence, or a full list of revocations.
+pub const MAX_STRANGER_MESSAGE_BYTES: usize = MAX_EVIDENCE_BYTES + (16 << 10);
+/// A message from a trusted peer: a Bloom filter for 1.6 million records at full precision.
+pub const MAX_MESSAGE_BYTES: usize = 2 << 20;
+/// The profiles in one record's custody. Past this a record travels no further.
+pub const MAX_CUSTODY: usize = 32;
+/// The targets in one revocation, which must fit a stranger's message.
+pub const MAX_REVOCATION_TARGETS: usize = 4000;
+/// The revocations that a node holds from operators whom its policy names.
+pub const MAX_REVOCATIONS: usize = 16_384;
+/// The bytes of revocations that a node holds, only to relay them, from other signers.
+pub const MAX_FOREIGN_REVOCATION_BYTES: usize = 512 << 10;

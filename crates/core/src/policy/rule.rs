@@ -1,0 +1,243 @@
+//! One allow or deny rule, and how it is held against a profile. A missing claim fails closed.
+
+use std::fmt;
+use std::sync::Arc;
+
+use crate::id::HardwareId;
+use crate::profile::{Claim, Fingerprint, Platform, Profile};
+use crate::schema::Schema;
+use crate::text::printable;
+
+/// A condition that TOML cannot express, such as a Rego file.
+pub trait ExternalCondition: fmt::Debug + Send + Sync {
+    /// Whether it holds for `profile`. An error denies: an allow rule fails, a deny rule applies.
+    fn holds(&self, profile: &Profile) -> Result<bool, String>;
+}
+
+/// One reason for a refusal.
+#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize)]
+#[non_exhaustive]
+pub struct Reason {
+    /// The rule's name.
+    pub rule: String,
+    /// The claim that decided.
+    pub claim: String,
+    /// What the rule wants.
+    pub expected: String,
+    /// What the profile has.
+    pub found: String,
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { rule, claim, expected, found } = self;
+        write!(f, "rule \"{}\": {claim}: expected {expected}, found {found}", printable(rule))
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(super) enum Test {
+    OneOf(Vec<Claim>),
+    AtLeast(u64),
+}
+
+impl Test {
+    /// `None` if the claim is missing or of another type.
+    fn passes(&self, found: Option<&Claim>) -> Option<bool> {
+        match (self, found?) {
+            (Self::AtLeast(floor), Claim::Number(found)) => Some(found >= floor),
+            (Self::AtLeast(_), _) => None,
+            (Self::OneOf(values), found) => values
+                .iter()
+                .any(|value| std::mem::discriminant(value) == std::mem::discriminant(found))
+                .then(|| values.contains(found)),
+        }
+    }
+}
+
+impl fmt::Display for Test {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::OneOf(values) => f.write_str(&any_of(values)),
+            Self::AtLeast(floor) => write!(f, "at least {floor}"),
+        }
+    }
+}
+
+/// Lists values for a message, which stays short however long the list is.
+fn any_of<T: fmt::Display>(
+    values: impl IntoIterator<Item = T, IntoIter: ExactSizeIterator>,
+) -> String {
+    const SHOWN: usize = 8;
+    let values = values.into_iter();
+    let more = values.len().saturating_sub(SHOWN);
+    let shown = values.take(SHOWN).map(|value| value.to_string()).collect::<Vec<_>>().join(" or ");
+    if more == 0 { shown } else { format!("{shown} or {more} more") }
+}
+
+fn shown(found: Option<impl fmt::Display>) -> String {
+    found.map_or_else(|| "no such claim".into(), |value| value.to_string())
+}
+
+#[derive(Debug, Clone)]
+pub(super) struct Condition {
+    pub(super) claim: String,
+    pub(super) test: Test,
+    /// It comes from the schema, not the file, and so binds only where the claim can exist.
+    pub(super) is_default: bool,
+}
+
+#[derive(Debug, Clone, Default)]
+pub(super) struct Rule {
+    pub(super) name: String,
+    pub(super) platform: Option<Platform>,
+    pub(super) roots: Vec<Fingerprint>,
+    pub(super) conditions: Vec<Condition>,
+    pub(super) hardware: Vec<Vec<u8>>,
+    pub(super) external: Option<Arc<dyn ExternalCondition>>,
+    pub(super) vouch: bool,
+    pub(super) direct: bool,
+}
+
+impl Rule {
+    pub(super) fn reason(
+        &self,
+        claim: &str,
+        expected: impl fmt::Display,
+        found: impl fmt::Display,
+    ) -> Reason {
+        Reason {
+            rule: self.name.clone(),
+            claim: claim.into(),
+            expected: expected.to_string(),
+            found: found.to_string(),
+        }
+    }
+
+    /// As an allow rule: what `profile` fails on, or `None` if the rule is for another platform.
+    pub(super) fn unmet(&self, profile: &Profile, schema: Option<&Schema>) -> Option<Vec<Reason>> {
+        let schema = schema.filter(|schema| Some(&schema.platform) == self.platform.as_ref())?;
+        let mut unmet = Vec::new();
+        let root = profile.root();
+        if self.roots.is_empty() {
+            if profile.is_emulated() || !schema.vendor_roots.contains(&root) {
+                let kind = if profile.is_emulated() { " (emulated)" } else { "" };
+                unmet.push(self.reason("root", "the vendor's root", format_args!("{root}{kind}")));
+            }
+        } else if !self.roots.contains(&root) {
+            unmet.push(self.reason("root", any_of(&self.roots), root));
+        }
+        for Condition { claim, test, is_default } in &self.conditions {
+            let exempt =
+                *is_default && schema.claim(claim).is_some_and(|spec| !spec.applies_to(profile));
+            if !exempt && test.passes(profile.claim(claim)) != Some(true) {
+                unmet.push(self.reason(claim, test, shown(profile.claim(claim))));
+            }
+        }
+        if let Some(external) = self.external.as_ref().filter(|_| unmet.is_empty()) {
+            match external.holds(profile) {
+                Ok(true) => {}
+                Ok(false) => unmet.push(self.reason("rego", true, false)),
+                Err(error) => unmet.push(self.reason("rego", true, printable(&error))),
+            }
+        }
+        Some(unmet)
+    }
+
+    /// As a deny rule: why it covers `profile`, or `None` if it surely does not.
+    pub(super) fn denial(&self, profile: &Profile, schema: Option<&Schema>) -> Option<Vec<Reason>> {
+        let mut reasons = Vec::new();
+        let mut note = |claim: &str, denied: String, found: String| {
+            reasons.push(self.reason(claim, format_args!("anything but {denied}"), found));
+        };
+        if self.platform.as_ref().is_some_and(|platform| platform != profile.platform()) {
+            return None;
+        }
+        if !self.roots.is_empty() {
+            self.roots.contains(&profile.root()).then_some(())?;
+            note("root", any_of(&self.roots), profile.root().to_string());
+        }
+        for Condition { claim, test, .. } in &self.conditions {
+            let can_exist = schema.is_none_or(|schema| {
+                schema.claim(claim).is_some_and(|spec| spec.applies_to(profile))
+            });
+            let found = profile.claim(claim);
+            test.passes(found).unwrap_or(can_exist).then_some(())?;
+            note(claim, test.to_string(), shown(found));
+        }
+        match self.external.as_ref().map(|external| external.holds(profile)) {
+            None => {}
+            Some(Ok(false)) => return None,
+            Some(Ok(true)) => note("rego", "true".into(), "true".into()),
+            Some(Err(error)) => note("rego", "true".into(), printable(&error)),
+        }
+        if reasons.is_empty() && self.hardware.is_empty() {
+            let platform = profile.platform();
+            reasons.push(self.reason(
+                "platform",
+                format_args!("anything but {platform}"),
+                platform,
+            ));
+        }
+        Some(reasons)
+    }
+
+    fn lists(&self, hardware: HardwareId) -> bool {
+        self.hardware.iter().any(|value| hardware.is_named_by(value))
+    }
+
+    pub(super) fn admits_machine(&self, hardware: Option<HardwareId>) -> bool {
+        self.hardware.is_empty() || hardware.is_some_and(|id| self.lists(id))
+    }
+
+    pub(super) fn denies_machine(&self, hardware: Option<HardwareId>) -> bool {
+        self.hardware.is_empty() || hardware.is_none_or(|id| self.lists(id))
+    }
+
+    pub(super) fn machine_reason(
+        &self,
+        hardware: Option<HardwareId>,
+        deny: bool,
+    ) -> Option<Reason> {
+        let listed = any_of(self.hardware.iter().map(hex::encode));
+        let expected = if deny { format!("anything but {listed}") } else { listed };
+        let found = shown(hardware.map(|id| format!("the ID with digest {id}")));
+        (!self.hardware.is_empty()).then(|| self.reason("hardware", expected, found))
+    }
+
+    /// The values that the file gives for `claim`.
+    pub(super) fn pinned(&self, claim: &str) -> Option<&[Claim]> {
+        self.conditions.iter().find_map(|condition| match &condition.test {
+            Test::OneOf(values) if condition.claim == claim && !condition.is_default => {
+                Some(values.as_slice())
+            }
+            _ => None,
+        })
+    }
+
+    pub(super) fn allows_debug(&self) -> bool {
+        self.pinned("debug").is_some_and(|values| values.contains(&Claim::Bool(true)))
+    }
+
+    /// A register that is all zero was never extended, so it pins nothing.
+    pub(super) fn reaches_workload(&self, schema: &Schema) -> bool {
+        let blank = |value: &Claim| matches!(value, Claim::Bytes(bytes) if bytes.iter().all(|&byte| byte == 0));
+        let pins =
+            |claim: &String| self.pinned(claim).is_some_and(|values| !values.iter().any(blank));
+        schema.workload.iter().any(|set| !set.is_empty() && set.iter().all(pins))
+    }
+
+    pub(super) fn warnings(&self, schema: Option<&Schema>) -> Vec<String> {
+        let mut warnings = Vec::new();
+        if self.allows_debug() {
+            warnings.push("it admits debug guests, whose memory the host can read".into());
+        }
+        if schema.is_some_and(|schema| !self.reaches_workload(schema)) {
+            warnings.push("it does not pin the workload, so other code can match it too".into());
+        }
+        if schema.is_some_and(|schema| !schema.isolates) {
+            warnings.push("this platform gives no isolation from its host's software".into());
+        }
+        warnings
+    }
+}
