@@ -1,5 +1,7 @@
 //! The primitives of the wire format. Each value has exactly one encoding, so bytes can be hashed.
 
+use crate::time::Timestamp;
+
 /// Why bytes could not be decoded.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -27,6 +29,17 @@ pub(crate) trait Put {
     fn put_bytes(&mut self, bytes: &[u8]) {
         self.put_len(bytes.len());
         self.put(bytes);
+    }
+
+    fn put_time(&mut self, time: Timestamp) {
+        self.put_uint(time.as_millis());
+    }
+
+    fn put_option<T>(&mut self, value: Option<T>, put: impl FnOnce(&mut Self, T)) {
+        self.put(&[value.is_some().into()]);
+        if let Some(value) = value {
+            put(self, value);
+        }
     }
 
     fn put_list<T>(&mut self, items: &[T], mut each: impl FnMut(&mut Self, &T)) {
@@ -93,6 +106,22 @@ impl<'a> Reader<'a> {
         Err(DecodeError::Invalid("an integer"))
     }
 
+    pub(crate) fn time(&mut self) -> Result<Timestamp, DecodeError> {
+        self.uint().map(Timestamp::from_millis)
+    }
+
+    pub(crate) fn u64(&mut self) -> Result<u64, DecodeError> {
+        self.array().map(u64::from_le_bytes)
+    }
+
+    /// A value behind a boolean that says whether it is there.
+    pub(crate) fn option<T>(
+        &mut self,
+        read: impl FnOnce(&mut Self) -> Result<T, DecodeError>,
+    ) -> Result<Option<T>, DecodeError> {
+        self.bool()?.then(|| read(self)).transpose()
+    }
+
     pub(crate) fn len(&mut self, max: usize, what: &'static str) -> Result<usize, DecodeError> {
         usize::try_from(self.uint()?)
             .ok()
@@ -131,12 +160,12 @@ impl<'a> Reader<'a> {
         Ok(items)
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    pub(crate) fn rest(&mut self) -> &'a [u8] {
+        std::mem::take(&mut self.0)
     }
 
     pub(crate) fn finish(&self) -> Result<(), DecodeError> {
-        if self.is_empty() { Ok(()) } else { Err(DecodeError::Invalid("data after the end")) }
+        if self.0.is_empty() { Ok(()) } else { Err(DecodeError::Invalid("data after the end")) }
     }
 }
 

@@ -28,6 +28,29 @@ pub(crate) fn hash128(label: &str, parts: &[&[u8]]) -> [u8; 16] {
     short
 }
 
+/// A stream of unpredictable bytes from a secret seed.
+#[derive(Clone)]
+pub(crate) struct Entropy {
+    seed: zeroize::Zeroizing<[u8; 32]>,
+    drawn: u64,
+}
+
+impl Entropy {
+    pub(crate) fn new(seed: [u8; 32]) -> Self {
+        Self { seed: seed.into(), drawn: 0 }
+    }
+
+    pub(crate) fn draw(&mut self) -> [u8; 32] {
+        self.drawn += 1;
+        hash256("entropy", &[self.seed.as_slice(), &self.drawn.to_be_bytes()])
+    }
+
+    pub(crate) fn draw_u64(&mut self) -> u64 {
+        let [a, b, c, d, e, f, g, h, ..] = self.draw();
+        u64::from_le_bytes([a, b, c, d, e, f, g, h])
+    }
+}
+
 /// Declares a fixed-size byte string that prints, parses and serialises as hex.
 macro_rules! byte_string {
     ($(#[$doc:meta])* $name:ident, $len:literal) => {
@@ -72,17 +95,7 @@ macro_rules! byte_string {
             }
         }
 
-        impl serde::Serialize for $name {
-            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-                serializer.collect_str(self)
-            }
-        }
-
-        impl<'de> serde::Deserialize<'de> for $name {
-            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
-            }
-        }
+        $crate::text::serde_as_text!($name);
     };
 }
 

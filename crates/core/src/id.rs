@@ -23,6 +23,12 @@ byte_string!(
     32
 );
 
+byte_string!(
+    /// A member of a permissioned network, as its certificate names it.
+    MemberId,
+    16
+);
+
 /// The bytes are not an Ed25519 key, or are one for which anybody can sign.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("the Ed25519 key is weak or malformed")]

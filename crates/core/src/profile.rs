@@ -10,7 +10,7 @@ use crate::hash::{byte_string, hash128};
 use crate::text::printable;
 
 /// The most bytes that a profile may take when encoded.
-pub(crate) const MAX_PROFILE_BYTES: usize = 8192;
+const MAX_PROFILE_BYTES: usize = 8192;
 const MAX_NAME_BYTES: usize = 48;
 
 byte_string!(
@@ -95,17 +95,7 @@ impl fmt::Debug for Platform {
     }
 }
 
-impl serde::Serialize for Platform {
-    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(&self.0)
-    }
-}
-
-impl<'de> serde::Deserialize<'de> for Platform {
-    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.trim().parse().map_err(serde::de::Error::custom)
-    }
-}
+crate::text::serde_as_text!(Platform);
 
 /// The value of one claim.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -257,6 +247,10 @@ impl Profile {
     /// The canonical encoding.
     pub fn as_bytes(&self) -> &[u8] {
         &self.0.encoded
+    }
+
+    pub(crate) fn decode(reader: &mut Reader<'_>) -> Result<Self, DecodeError> {
+        Self::from_bytes(reader.bytes(MAX_PROFILE_BYTES, "a profile")?)
     }
 
     /// Reads the canonical encoding, and no other.

@@ -1,0 +1,106 @@
+//! What an endpoint is told at the start, apart from its policy.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use crate::address::Address;
+use crate::ibs::MasterKey;
+use crate::profile::Platform;
+use crate::text::printable;
+
+/// What a network withstands. All its nodes run in the same mode.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Mode {
+    /// A hostile host and network.
+    #[default]
+    Open = 0,
+    /// Also outsiders using up resources: members show a certificate first.
+    Permissioned = 1,
+    /// Also some broken TEEs: subject and issuer sign every record.
+    Hardened = 2,
+}
+
+impl Mode {
+    pub(crate) const ALL: [Self; 3] = [Self::Open, Self::Permissioned, Self::Hardened];
+}
+
+impl fmt::Display for Mode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Open => "open",
+            Self::Permissioned => "permissioned",
+            Self::Hardened => "hardened",
+        })
+    }
+}
+
+impl FromStr for Mode {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let mode = Self::ALL.into_iter().find(|mode| mode.to_string().eq_ignore_ascii_case(text));
+        mode.ok_or_else(|| {
+            format!("\"{}\" is not a mode; use open, permissioned or hardened", printable(text))
+        })
+    }
+}
+
+crate::text::serde_as_text!(Mode);
+
+/// An endpoint's settings. Start from the default and set what differs.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// The network's mode.
+    pub mode: Mode,
+    /// The key generator's public key. Without it a hardened node takes no record at all.
+    pub master_key: Option<MasterKey>,
+    /// The platforms on which this node can make evidence, the preferred one first.
+    pub attests: Vec<Platform>,
+    /// The platforms whose evidence it can check, whatever its policy accepts.
+    pub verifies: Vec<Platform>,
+    /// Claims of its own that it asks verifiers to leave out, as they differ for every instance.
+    pub omit: Vec<String>,
+    /// Where others may reach it.
+    pub address: Option<Address>,
+    /// How far another clock may be ahead. One minute is far more than NTP leaves.
+    pub skew: Duration,
+    /// How long to wait for gossip about a stranger who says that it has been attested, before
+    /// attesting it again. None by default.
+    pub patience: Duration,
+    /// The most records that the policy accepts: a million nodes, each in mid-renewal.
+    pub max_records: usize,
+    /// The most records kept only to be relayed.
+    pub max_foreign_records: usize,
+    /// Whether records are exchanged. Without, every pair attests: the baseline.
+    pub gossip: bool,
+    /// Whether this is an auditor outside any TEE, which reads records and offers nothing.
+    pub observer: bool,
+    /// Whether observers are given records without passing any check (trust rule 9).
+    pub serve_observers: bool,
+    /// Whether changes are queued for [`Endpoint::poll_change`](crate::Endpoint::poll_change).
+    pub report_changes: bool,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            mode: Mode::Open,
+            master_key: None,
+            attests: Vec::new(),
+            verifies: Vec::new(),
+            omit: Vec::new(),
+            address: None,
+            skew: Duration::from_secs(60),
+            patience: Duration::ZERO,
+            max_records: 2_000_000,
+            max_foreign_records: 65_536,
+            gossip: true,
+            observer: false,
+            serve_observers: false,
+            report_changes: false,
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! Switches that break one trust rule each, to show that the tests would notice. They exist only
+//! in test builds, and hold for the thread that sets them.
+
+use std::cell::Cell;
+
+use crate::{Endpoint, NodeId, Profile, Standing, Timestamp};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Flaw {
+    /// Rule 1: a record is believed without running the local policy on its profile.
+    SkipsPolicy,
+    /// Rule 2: records are taken from any trusted peer, as if it could vouch.
+    TakesFromAnyone,
+    /// Rule 3: custody is not judged.
+    IgnoresCustody,
+}
+
+thread_local!(static FLAW: Cell<Option<Flaw>> = const { Cell::new(None) });
+
+pub(crate) fn set(flaw: Option<Flaw>) {
+    FLAW.set(flaw);
+}
+
+pub(crate) fn is_on(flaw: Flaw) -> bool {
+    FLAW.get() == Some(flaw)
+}
+
+pub(crate) fn standing(standing: Standing) -> Standing {
+    if is_on(Flaw::SkipsPolicy) { standing.max(Standing::Trusted) } else { standing }
+}
+
+/// Under [`Flaw::TakesFromAnyone`], a trusted peer's word is as good as this node's own.
+pub(crate) fn word_of(endpoint: &Endpoint, peer: NodeId, now: Timestamp) -> Option<Vec<Profile>> {
+    (is_on(Flaw::TakesFromAnyone) && endpoint.standing(peer, now) == Standing::Trusted)
+        .then(Vec::new)
+}

@@ -1,0 +1,155 @@
+//! Frames to messages. Everything here reads a stranger's bytes.
+
+use super::batch::{Batch, lifetime};
+use super::*;
+use crate::codec::{DecodeError, Reader};
+use crate::id::{HardwareId, NodeId};
+use crate::limits::{MAX_EVIDENCE_BYTES, MAX_MESSAGE_BYTES, MAX_NETWORK_BYTES};
+use crate::sync::iblt::MAX_SYMBOLS;
+use crate::text::printable;
+
+type Decoded<T> = Result<T, DecodeError>;
+
+fn summary(reader: &mut Reader<'_>) -> Decoded<Summary> {
+    Ok(Summary { count: reader.uint()?, digest: reader.u64()?, revision: reader.uint()? })
+}
+
+fn names(reader: &mut Reader<'_>) -> Decoded<Vec<u64>> {
+    reader.list(MAX_NAMES, "the number of names", Reader::u64)
+}
+
+fn profile_ids(reader: &mut Reader<'_>, max: usize) -> Decoded<Vec<ProfileId>> {
+    reader.list(max, "the number of profiles", |reader| reader.array().map(ProfileId))
+}
+
+/// A peer's words are made safe to print here, once, before anything can log them.
+fn remark(reader: &mut Reader<'_>) -> Decoded<String> {
+    reader.text(MAX_TEXT_BYTES, "a remark").map(printable)
+}
+
+fn connect(reader: &mut Reader<'_>) -> Decoded<Connect> {
+    let (version, flags) = (reader.byte()?, reader.byte()?);
+    let mode = Mode::ALL.get(usize::from(flags & 3)).copied();
+    let connect = Connect {
+        version,
+        mode: mode.ok_or(DecodeError::Invalid("the mode"))?,
+        introduced: flags & 4 != 0,
+        observer: flags & 8 != 0,
+        summary: summary(reader)?,
+        revocations: (flags & 16 != 0).then(|| reader.u64()).transpose()?,
+    };
+    // The rest is for later releases.
+    reader.rest();
+    Ok(connect)
+}
+
+fn verify(reader: &mut Reader<'_>) -> Decoded<Message> {
+    let flags = reader.byte()?;
+    let [trusts, takes, gives, picky, keeps, pulls, has_summary] =
+        [1, 2, 4, 8, 16, 32, 64].map(|bit| flags & bit != 0);
+    let summary = has_summary.then(|| summary(reader)).transpose()?;
+    Ok(Message::Verify { verdict: Verdict { trusts, takes, gives, picky, keeps }, pulls, summary })
+}
+
+fn offer(reader: &mut Reader<'_>) -> Decoded<Offer> {
+    Ok(Offer {
+        time: reader.time()?,
+        platforms: reader.list(MAX_PLATFORMS, "the number of platforms", Platform::decode)?,
+        omit: reader.list(MAX_OMITTED, "the number of claims", |reader| {
+            reader.text(MAX_TEXT_BYTES, "a claim's name").map(String::from)
+        })?,
+        lifetime: lifetime(reader)?,
+        address: reader.option(Address::decode)?,
+    })
+}
+
+fn evidence(reader: &mut Reader<'_>) -> Decoded<Evidence> {
+    let mut room = MAX_EVIDENCE_BYTES;
+    let mut part = |reader: &mut Reader<'_>| {
+        let bytes = reader.bytes(room, "the evidence")?;
+        room -= bytes.len();
+        Ok(bytes.to_vec())
+    };
+    Ok(Evidence {
+        bytes: part(reader)?,
+        endorsements: reader.list(MAX_ENDORSEMENTS, "the number of endorsements", part)?,
+    })
+}
+
+fn draft(reader: &mut Reader<'_>) -> Decoded<Message> {
+    let (subject, attested_at) = (NodeId(reader.array()?), reader.time()?);
+    let expires_at = attested_at + lifetime(reader)?;
+    let hardware = reader.option(|reader| reader.array().map(HardwareId))?;
+    Ok(Message::Draft {
+        facts: Facts { subject, attested_at, expires_at, hardware },
+        profile: Profile::decode(reader)?,
+    })
+}
+
+impl Message {
+    /// Reads a frame without its length: the type byte and the body.
+    pub(crate) fn decode(frame: &[u8]) -> Decoded<Self> {
+        let reader = &mut Reader(frame);
+        let message = match reader.byte()? {
+            kind::CONNECT => Self::Connect(connect(reader)?),
+            kind::MEMBER => {
+                Self::Member(reader.bytes(MAX_CREDENTIAL_BYTES, "a member's credential")?.to_vec())
+            }
+            kind::HERE => Self::Here(Address::decode(reader)?),
+            kind::VERIFY => verify(reader)?,
+            kind::BYE => Self::Bye,
+            kind::ABORT => Self::Abort(remark(reader)?),
+            kind::RENEW => Self::Renew,
+            kind::ASK => Self::Ask {
+                network: reader.text(MAX_NETWORK_BYTES, "a network's name")?.into(),
+                time: reader.time()?,
+            },
+            kind::OFFER => Self::Offer(offer(reader)?),
+            kind::CHALLENGE => Self::Challenge {
+                platform: Platform::decode(reader)?,
+                nonce: reader.array()?,
+                data: reader.bytes(MAX_CHALLENGE_BYTES, "a challenge")?.to_vec(),
+            },
+            kind::EVIDENCE => Self::Evidence(evidence(reader)?),
+            kind::DRAFT => draft(reader)?,
+            kind::SIGNED => Self::Signed(Signature::decode(reader)?),
+            kind::UNABLE => Self::Unable(remark(reader)?),
+            kind::RESULT => Self::Result { refusal: reader.option(remark)? },
+            kind::PROBE => Self::Probe(reader.time()?),
+            kind::SUMMARY => Self::Summary(summary(reader)?),
+            kind::FILTER => Self::Filter {
+                round: reader.uint()?,
+                filter: Filter(reader.bytes(MAX_MESSAGE_BYTES, "a filter")?.to_vec()),
+            },
+            kind::MORE => Self::More {
+                round: reader.uint()?,
+                count: reader.len(MAX_SYMBOLS, "the number of symbols")?,
+            },
+            kind::SYMBOLS => {
+                Self::Symbols(reader.list(MAX_SYMBOLS, "the number of symbols", |reader| {
+                    Ok(Symbol { names: reader.u64()?, checks: u32::from_le_bytes(reader.array()?) })
+                })?)
+            }
+            kind::WANT => Self::Want { round: reader.uint()?, names: names(reader)? },
+            kind::BETTER => Self::Better {
+                round: reader.uint()?,
+                life: lifetime(reader)?,
+                avoid: profile_ids(reader, MAX_AVOIDED)?,
+                names: names(reader)?,
+            },
+            kind::RECORDS => Self::Records(Batch::decode(reader)?),
+            kind::NEED_PROFILES => Self::NeedProfiles(profile_ids(reader, MAX_PROFILES)?),
+            kind::PROFILES => Self::Profiles(reader.list(
+                MAX_PROFILES,
+                "the number of profiles",
+                Profile::decode,
+            )?),
+            kind::DONE => Self::Done(summary(reader)?),
+            kind::INVENTORY => Self::Inventory(names(reader)?),
+            kind::REVOCATION => Self::Revocation(Revocation::from_bytes(reader.rest())?),
+            optional @ kind::FIRST_OPTIONAL.. => return Ok(Self::Unknown(optional)),
+            _ => return Err(DecodeError::Invalid("the message's type")),
+        };
+        reader.finish().map(|()| message)
+    }
+}

@@ -1,0 +1,249 @@
+//! The wire format, version 1, as `docs/protocol.md` specifies it.
+//!
+//! A frame is a length, a type byte and a body. Types from 0x40 up are skipped by a node that does
+//! not know them, and Connect may grow at its end, so later releases can add to both.
+
+pub(crate) mod batch;
+mod decode;
+mod encode;
+
+use std::time::Duration;
+
+use crate::address::Address;
+use crate::endpoint::Mode;
+use crate::ibs::Signature;
+use crate::profile::{Platform, Profile, ProfileId};
+use crate::record::Facts;
+use crate::revocation::Revocation;
+use crate::sync::bloom::Filter;
+use crate::sync::iblt::Symbol;
+use crate::time::Timestamp;
+use batch::Batch;
+
+pub(crate) const VERSION: u8 = 1;
+pub(crate) const MAX_TEXT_BYTES: usize = 1024;
+pub(crate) const MAX_PLATFORMS: usize = 32;
+pub(crate) const MAX_PROFILES: usize = 128;
+pub(crate) const MAX_NAMES: usize = 32_768;
+pub(crate) const MAX_AVOIDED: usize = 1024;
+pub(crate) const MAX_OMITTED: usize = 64;
+pub(crate) const MAX_ENDORSEMENTS: usize = 64;
+pub(crate) const MAX_CHALLENGE_BYTES: usize = 16 << 10;
+pub(crate) const MAX_CREDENTIAL_BYTES: usize = 32 << 10;
+
+mod kind {
+    pub(super) const CONNECT: u8 = 0x01;
+    pub(super) const MEMBER: u8 = 0x02;
+    pub(super) const HERE: u8 = 0x03;
+    pub(super) const VERIFY: u8 = 0x04;
+    pub(super) const BYE: u8 = 0x05;
+    pub(super) const ABORT: u8 = 0x06;
+    pub(super) const RENEW: u8 = 0x10;
+    pub(super) const ASK: u8 = 0x11;
+    pub(super) const OFFER: u8 = 0x12;
+    pub(super) const CHALLENGE: u8 = 0x13;
+    pub(super) const EVIDENCE: u8 = 0x14;
+    pub(super) const DRAFT: u8 = 0x15;
+    pub(super) const SIGNED: u8 = 0x16;
+    pub(super) const UNABLE: u8 = 0x17;
+    pub(super) const RESULT: u8 = 0x18;
+    pub(super) const PROBE: u8 = 0x20;
+    pub(super) const SUMMARY: u8 = 0x21;
+    pub(super) const FILTER: u8 = 0x22;
+    pub(super) const MORE: u8 = 0x23;
+    pub(super) const SYMBOLS: u8 = 0x24;
+    pub(super) const WANT: u8 = 0x25;
+    pub(super) const BETTER: u8 = 0x26;
+    pub(super) const RECORDS: u8 = 0x27;
+    pub(super) const NEED_PROFILES: u8 = 0x28;
+    pub(super) const PROFILES: u8 = 0x29;
+    pub(super) const DONE: u8 = 0x2a;
+    pub(super) const INVENTORY: u8 = 0x30;
+    pub(super) const REVOCATION: u8 = 0x31;
+    pub(super) const FIRST_OPTIONAL: u8 = 0x40;
+}
+
+/// A table at a glance.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Summary {
+    pub(crate) count: u64,
+    /// Keyed by the connection.
+    pub(crate) digest: u64,
+    /// Rises with every change, even one that the digest does not show.
+    pub(crate) revision: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Connect {
+    pub(crate) version: u8,
+    pub(crate) mode: Mode,
+    /// The sender has been attested and trusts the receiver, so its record is likely on the way.
+    pub(crate) introduced: bool,
+    /// The sender is outside any TEE, and asks only to read.
+    pub(crate) observer: bool,
+    pub(crate) summary: Summary,
+    /// A keyed digest of the sender's revocations, if it has any.
+    pub(crate) revocations: Option<u64>,
+}
+
+/// What the sender makes of the receiver. Sent again whenever it changes.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Verdict {
+    pub(crate) trusts: bool,
+    /// It takes records from the receiver.
+    pub(crate) takes: bool,
+    /// It gives records to the receiver.
+    pub(crate) gives: bool,
+    /// It has declined records of the receiver's, and would rather ask than be sent a difference.
+    pub(crate) picky: bool,
+    /// It would keep the connection open for news.
+    pub(crate) keeps: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Evidence {
+    pub(crate) bytes: Vec<u8>,
+    pub(crate) endorsements: Vec<Vec<u8>>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Offer {
+    pub(crate) time: Timestamp,
+    pub(crate) platforms: Vec<Platform>,
+    /// Claims to leave out of the profile.
+    pub(crate) omit: Vec<String>,
+    /// The longest record that the prover would sign.
+    pub(crate) lifetime: Duration,
+    pub(crate) address: Option<Address>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Message {
+    Connect(Connect),
+    Member(Vec<u8>),
+    Here(Address),
+    Verify {
+        verdict: Verdict,
+        pulls: bool,
+        summary: Option<Summary>,
+    },
+    Bye,
+    Abort(String),
+
+    Renew,
+    Ask {
+        network: String,
+        time: Timestamp,
+    },
+    Offer(Offer),
+    Challenge {
+        platform: Platform,
+        nonce: [u8; 32],
+        data: Vec<u8>,
+    },
+    Evidence(Evidence),
+    Draft {
+        facts: Facts,
+        profile: Profile,
+    },
+    Signed(Signature),
+    Unable(String),
+    Result {
+        refusal: Option<String>,
+    },
+
+    Probe(Timestamp),
+    Summary(Summary),
+    Filter {
+        round: u64,
+        filter: Filter,
+    },
+    More {
+        round: u64,
+        count: usize,
+    },
+    Symbols(Vec<Symbol>),
+    Want {
+        round: u64,
+        names: Vec<u64>,
+    },
+    Better {
+        round: u64,
+        life: Duration,
+        avoid: Vec<ProfileId>,
+        names: Vec<u64>,
+    },
+    Records(Batch),
+    NeedProfiles(Vec<ProfileId>),
+    Profiles(Vec<Profile>),
+    Done(Summary),
+
+    Inventory(Vec<u64>),
+    Revocation(Revocation),
+
+    /// An optional message of a later release.
+    Unknown(u8),
+}
+
+/// Encoded bytes sent, frame headers included, by the step of a meeting that they belong to.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// Connect and Verify, with address hints and the farewell.
+    pub greeting: u64,
+    /// Attest, evidence included, and member certificates.
+    pub attest: u64,
+    /// Sync: sketches, records, profiles and revocations.
+    pub sync: u64,
+}
+
+impl Traffic {
+    pub(crate) fn count(&mut self, kind: u8, bytes: usize) {
+        *match kind {
+            kind::MEMBER | kind::RENEW..kind::PROBE => &mut self.attest,
+            kind::PROBE.. => &mut self.sync,
+            _ => &mut self.greeting,
+        } += bytes as u64;
+    }
+}
+
+fn flags<const N: usize>(bits: [(u8, bool); N]) -> u8 {
+    bits.iter().fold(0, |flags, &(bit, set)| if set { flags | bit } else { flags })
+}
+
+impl Message {
+    /// Its type byte, and its name for logs.
+    pub(crate) fn kind(&self) -> (u8, &'static str) {
+        match self {
+            Self::Connect(_) => (kind::CONNECT, "Connect"),
+            Self::Member(_) => (kind::MEMBER, "Member"),
+            Self::Here(_) => (kind::HERE, "Here"),
+            Self::Verify { .. } => (kind::VERIFY, "Verify"),
+            Self::Bye => (kind::BYE, "Bye"),
+            Self::Abort(_) => (kind::ABORT, "Abort"),
+            Self::Renew => (kind::RENEW, "Renew"),
+            Self::Ask { .. } => (kind::ASK, "Ask"),
+            Self::Offer(_) => (kind::OFFER, "Offer"),
+            Self::Challenge { .. } => (kind::CHALLENGE, "Challenge"),
+            Self::Evidence(_) => (kind::EVIDENCE, "Evidence"),
+            Self::Draft { .. } => (kind::DRAFT, "Draft"),
+            Self::Signed(_) => (kind::SIGNED, "Signed"),
+            Self::Unable(_) => (kind::UNABLE, "Unable"),
+            Self::Result { .. } => (kind::RESULT, "Result"),
+            Self::Probe(_) => (kind::PROBE, "Probe"),
+            Self::Summary(_) => (kind::SUMMARY, "Summary"),
+            Self::Filter { .. } => (kind::FILTER, "Filter"),
+            Self::More { .. } => (kind::MORE, "More"),
+            Self::Symbols(_) => (kind::SYMBOLS, "Symbols"),
+            Self::Want { .. } => (kind::WANT, "Want"),
+            Self::Better { .. } => (kind::BETTER, "Better"),
+            Self::Records(_) => (kind::RECORDS, "Records"),
+            Self::NeedProfiles(_) => (kind::NEED_PROFILES, "NeedProfiles"),
+            Self::Profiles(_) => (kind::PROFILES, "Profiles"),
+            Self::Done(_) => (kind::DONE, "Done"),
+            Self::Inventory(_) => (kind::INVENTORY, "Inventory"),
+            Self::Revocation(_) => (kind::REVOCATION, "Revocation"),
+            Self::Unknown(kind) => (*kind, "an unknown message"),
+        }
+    }
+}
