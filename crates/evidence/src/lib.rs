@@ -1,1 +1,44 @@
 //! Verifiers, attesters and emulators for confidential-computing platforms.
+//!
+//! An [`Attester`] makes [`Evidence`], and the [`Verifier`] that a [`Registry`] holds for its
+//! platform turns that into a [`Verified`] profile for a policy to judge. Verifying does no I/O.
+//!
+//! ```
+//! use careful_whisper_core::Platform;
+//! use careful_whisper_evidence::emulate::{Guest, Vendor};
+//! use careful_whisper_evidence::{Anchors, Context, Registry};
+//!
+//! let vendor = Vendor::generate(&Platform::TDX)?;
+//! let evidence = vendor.attester(&Guest::new("api", "rack 1"))?.attest(&[7; 64], &[])?;
+//!
+//! let anchors = Anchors::from_iter([vendor.root()]);
+//! let context = Context::new(std::time::SystemTime::now().into(), &anchors);
+//! let verified = Registry::built_in().verify(&evidence, &context)?;
+//! assert!(verified.is_bound_to(&[7; 64]) && verified.profile().is_emulated());
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod anchors;
+mod attester;
+mod check;
+pub mod collateral;
+mod digest;
+pub mod emulate;
+mod encoding;
+mod endorsements;
+mod error;
+mod intel;
+mod memory;
+mod pki;
+mod reader;
+mod registry;
+mod snp;
+mod verifier;
+
+pub use anchors::Anchors;
+pub use attester::{AttestError, Attester, Evidence};
+pub use check::CLOCK_SKEW;
+pub use error::{Fault, VerifyError};
+pub use registry::Registry;
+pub use verifier::{Binding, Claims, Context, Verified, Verifier};
+pub use zeroize::Zeroizing;

@@ -1,0 +1,59 @@
+//! What a PCK certificate says of its platform (Intel SGX PCK Certificate and CRL Profile).
+
+use crate::pki::Certificate;
+use crate::pki::asn1::{Node, Nodes, OID, Oid};
+
+pub(super) const SGX_EXTENSION: Oid = Oid::new_unwrap("1.2.840.113741.1.13.1");
+pub(super) const PPID: u8 = 1;
+pub(super) const TCB: u8 = 2;
+pub(super) const PCE_ID: u8 = 3;
+pub(super) const FMSPC: u8 = 4;
+/// Under `TCB`, after the sixteen components.
+pub(super) const PCE_SVN: u8 = 17;
+
+/// Which of Intel's two CAs issued a PCK certificate.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum PckCa {
+    /// For single-package platforms.
+    Processor,
+    /// For multi-package platforms.
+    Platform,
+}
+
+pub(crate) struct Pck {
+    pub ca: PckCa,
+    pub ppid: Vec<u8>,
+    pub components: [u8; 16],
+    pub pce_svn: u64,
+    pub pce_id: Vec<u8>,
+    pub fmspc: [u8; 6],
+}
+
+impl Pck {
+    pub fn of(certificate: &Certificate) -> Option<Self> {
+        let fields = Nodes(certificate.extension(&SGX_EXTENSION)?).sequence()?;
+        let tcb = field(fields, &[TCB])?.children();
+        let mut components = [0; 16];
+        for (number, component) in (1..).zip(&mut components) {
+            *component = field(tcb, &[TCB, number])?.number()?.try_into().ok()?;
+        }
+        let by_processor_ca = certificate.issuer_name().contains("Processor");
+        Some(Self {
+            ca: if by_processor_ca { PckCa::Processor } else { PckCa::Platform },
+            ppid: field(fields, &[PPID])?.value.to_vec(),
+            components,
+            pce_svn: field(tcb, &[TCB, PCE_SVN])?.number()?,
+            pce_id: field(fields, &[PCE_ID])?.value.to_vec(),
+            fmspc: field(fields, &[FMSPC])?.value.try_into().ok()?,
+        })
+    }
+}
+
+/// The value under the extension's OID followed by `arcs`.
+fn field<'a>(mut fields: Nodes<'a>, arcs: &[u8]) -> Option<Node<'a>> {
+    fields.find_map(|field| {
+        let mut parts = field.children();
+        let suffix = parts.tagged(OID)?.value.strip_prefix(SGX_EXTENSION.as_bytes())?;
+        if suffix == arcs { parts.next() } else { None }
+    })
+}

@@ -1,0 +1,134 @@
+//! What verifiers remember between calls: good signatures, and the newest collateral.
+//!
+//! Nothing here stands in for a date or an anchor, which are checked at every use. What rests on a
+//! vendor's root is kept apart from the rest, so that no other root can displace it.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use careful_whisper_core::{Fingerprint, Timestamp};
+
+use crate::check::Period;
+use crate::intel::Endorsed;
+use crate::pki::{Crl, Root, SignatureId};
+
+/// Enough for the chains of a few thousand machines, in under a megabyte.
+const SIGNATURES: usize = 4096;
+/// Intel has some dozens of platform families, each with one document.
+const DOCUMENTS: usize = 128;
+
+#[derive(Default)]
+pub(crate) struct Memory {
+    signatures: Split<SignatureId, (), SIGNATURES>,
+    pub crls: Newest<Crl>,
+    pub intel: Newest<Endorsed>,
+}
+
+impl Memory {
+    pub fn knows(&self, signature: &SignatureId) -> bool {
+        [true, false]
+            .into_iter()
+            .any(|vendor| self.signatures.side(vendor).get(signature).is_some())
+    }
+
+    /// Notes a good signature by a key that chains to `root`.
+    pub fn remember(&self, root: Root, signature: SignatureId) {
+        self.signatures.side(root.is_vendor).insert(signature, ());
+    }
+}
+
+/// A document that its issuer replaces from time to time.
+pub(crate) trait Edition {
+    fn period(&self) -> Period;
+
+    /// Greater for a newer one.
+    fn rank(&self) -> (u64, Timestamp);
+}
+
+/// The newest authentic edition seen of each document.
+pub(crate) struct Newest<T>(Split<(Fingerprint, Vec<u8>), Arc<T>, DOCUMENTS>);
+
+impl<T> Default for Newest<T> {
+    fn default() -> Self {
+        Self(Split::default())
+    }
+}
+
+impl<T: Edition> Newest<T> {
+    /// The authentic editions `offered` and the one held: those valid at `now` first, and among
+    /// them the newest. Keeps the best for next time.
+    pub fn merge(&self, root: Root, name: &[u8], offered: Vec<T>, now: Timestamp) -> Vec<Arc<T>> {
+        let key = (root.fingerprint, name.to_vec());
+        let mut side = self.0.side(root.is_vendor);
+        let held = side.get(&key);
+        let mut editions: Vec<_> =
+            held.iter().cloned().chain(offered.into_iter().map(Arc::new)).collect();
+        editions.sort_by_key(|it| std::cmp::Reverse((it.period().contains(now), it.rank())));
+        if let Some(best) = editions.first().filter(|best| best.period().contains(now))
+            && held.is_none_or(|held| best.rank() > held.rank() || held.period().until < now)
+        {
+            side.insert(key, best.clone());
+        }
+        editions
+    }
+}
+
+/// One map for what rests on a vendor's root, and one for the rest.
+struct Split<K, V, const N: usize>([Mutex<Recent<K, V, N>>; 2]);
+
+impl<K, V, const N: usize> Default for Split<K, V, N> {
+    fn default() -> Self {
+        Self([(); 2].map(|()| Mutex::new(Recent { young: HashMap::new(), old: HashMap::new() })))
+    }
+}
+
+impl<K, V, const N: usize> Split<K, V, N> {
+    fn side(&self, is_vendor: bool) -> MutexGuard<'_, Recent<K, V, N>> {
+        self.0[usize::from(is_vendor)].lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Keeps at least the `N` entries used last, and at most twice as many.
+struct Recent<K, V, const N: usize> {
+    young: HashMap<K, V>,
+    old: HashMap<K, V>,
+}
+
+impl<K: Hash + Eq, V: Clone, const N: usize> Recent<K, V, N> {
+    fn get(&mut self, key: &K) -> Option<V> {
+        if let Some(value) = self.young.get(key) {
+            return Some(value.clone());
+        }
+        let (key, value) = self.old.remove_entry(key)?;
+        self.insert(key, value.clone());
+        Some(value)
+    }
+
+    fn insert(&mut self, key: K, value: V) {
+        if self.young.len() >= N {
+            self.old = std::mem::take(&mut self.young);
+        }
+        self.young.insert(key, value);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_stays_bounded_and_spares_what_is_in_use_or_the_vendors() {
+        let split = Split::<u32, (), 8>::default();
+        split.side(true).insert(0, ());
+        let mut other = split.side(false);
+        other.insert(1, ());
+        for key in 2..1000 {
+            other.insert(key, ());
+            assert!(other.get(&1).is_some());
+            assert!(other.young.len() + other.old.len() <= 16);
+        }
+        assert!(other.get(&2).is_none());
+        assert!(split.side(true).get(&0).is_some());
+    }
+}

@@ -1,0 +1,166 @@
+//! X.509 certificates (RFC 5280, section 4.1).
+
+use std::fmt;
+
+use careful_whisper_core::Fingerprint;
+use careful_whisper_core::text::printable;
+
+use super::asn1::{
+    self, BIT_STRING, BOOLEAN, INTEGER, Node, Nodes, OCTET_STRING, OID, Oid, SEQUENCE,
+};
+use super::{PublicKey, Signature};
+use crate::check::Period;
+use crate::digest::sha256;
+
+pub(crate) const COMMON_NAME: Oid = Oid::new_unwrap("2.5.4.3");
+pub(crate) const KEY_USAGE: Oid = Oid::new_unwrap("2.5.29.15");
+pub(crate) const BASIC_CONSTRAINTS: Oid = Oid::new_unwrap("2.5.29.19");
+
+/// Extensions that may be critical: the two that we enforce, and those that only describe the
+/// subject (alternative name, policies, extended key usage), which TPM makers mark so.
+const UNDERSTOOD: [Oid; 5] = [
+    KEY_USAGE,
+    BASIC_CONSTRAINTS,
+    Oid::new_unwrap("2.5.29.17"),
+    Oid::new_unwrap("2.5.29.32"),
+    Oid::new_unwrap("2.5.29.37"),
+];
+
+/// The signed part of a certificate or CRL, as received, and its signature.
+#[derive(Debug, Clone)]
+pub(crate) struct Signed {
+    pub message: Vec<u8>,
+    /// `None` if the algorithm is not supported, which does no harm in a root.
+    pub signature: Option<Signature>,
+}
+
+impl Signed {
+    /// Also gives the signed fields, and the algorithm that one of them has to repeat.
+    pub fn parse(der: &[u8]) -> Option<(Self, Nodes<'_>, &[u8])> {
+        let mut parts = Nodes(der).sequence()?;
+        let (body, algorithm) = (parts.tagged(SEQUENCE)?, parts.tagged(SEQUENCE)?);
+        let signature = Signature::x509(algorithm, parts.tagged(BIT_STRING)?.bits()?);
+        let signed = Self { message: body.raw.to_vec(), signature };
+        parts.is_empty().then_some((signed, body.children(), algorithm.raw))
+    }
+}
+
+#[derive(Debug, Clone)]
+struct Extension {
+    oid: Vec<u8>,
+    critical: bool,
+    value: Vec<u8>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Certificate {
+    pub fingerprint: Fingerprint,
+    pub signed: Signed,
+    pub serial: Vec<u8>,
+    pub issuer: Vec<u8>,
+    pub subject: Vec<u8>,
+    pub period: Period,
+    pub key: PublicKey,
+    extensions: Vec<Extension>,
+}
+
+impl Certificate {
+    /// Reads exactly one DER element.
+    pub fn parse(der: &[u8]) -> Option<Self> {
+        let (signed, mut fields, algorithm) = Signed::parse(der)?;
+        fields.tagged(asn1::explicit(0));
+        let serial = fields.tagged(INTEGER)?.value.to_vec();
+        fields.tagged(SEQUENCE).filter(|inner| inner.raw == algorithm)?;
+        let issuer = fields.tagged(SEQUENCE)?.value.to_vec();
+        let mut validity = fields.sequence()?;
+        let period = Period { from: validity.time()?, until: validity.time()? };
+        let subject = fields.tagged(SEQUENCE)?.value.to_vec();
+        let key = PublicKey::from_spki(fields.tagged(SEQUENCE)?.raw)?;
+        let _unique_ids = (fields.tagged(0x81), fields.tagged(0x82));
+        let extensions = match fields.tagged(asn1::explicit(3)) {
+            Some(wrapper) => parse_extensions(wrapper.children().sequence()?)?,
+            None => Vec::new(),
+        };
+        let fingerprint = Fingerprint::from_bytes(sha256(der));
+        let certificate =
+            Self { fingerprint, signed, serial, issuer, subject, period, key, extensions };
+        fields.is_empty().then_some(certificate)
+    }
+
+    pub fn extension(&self, oid: &Oid) -> Option<&[u8]> {
+        let found = self.extensions.iter().find(|extension| extension.oid == oid.as_bytes());
+        found.map(|extension| extension.value.as_slice())
+    }
+
+    pub fn has_unknown_critical_extension(&self) -> bool {
+        self.extensions.iter().any(|extension| {
+            extension.critical && UNDERSTOOD.iter().all(|known| known.as_bytes() != extension.oid)
+        })
+    }
+
+    /// If this is a CA that may sign certificates, how many more CAs may follow it.
+    pub fn issuing_depth(&self) -> Option<u64> {
+        const KEY_CERT_SIGN: u8 = 0x04;
+        let mut constraints = Nodes(self.extension(&BASIC_CONSTRAINTS)?).sequence()?;
+        constraints.tagged(BOOLEAN).filter(|&ca| is_true(ca) && self.allows(KEY_CERT_SIGN))?;
+        constraints.tagged(INTEGER).map_or(Some(u64::MAX), Node::number)
+    }
+
+    /// Whether its key may sign evidence or collateral.
+    pub fn may_sign_data(&self) -> bool {
+        const DIGITAL_SIGNATURE: u8 = 0x80;
+        self.allows(DIGITAL_SIGNATURE)
+    }
+
+    fn allows(&self, usage: u8) -> bool {
+        self.extension(&KEY_USAGE).is_none_or(|value| {
+            let bits = Nodes(value).tagged(BIT_STRING);
+            bits.and_then(|bits| bits.value.get(1)).is_some_and(|bits| bits & usage != 0)
+        })
+    }
+
+    pub fn is_self_issued(&self) -> bool {
+        self.subject == self.issuer
+    }
+
+    pub fn name(&self) -> String {
+        common_name(&self.subject)
+    }
+
+    pub fn issuer_name(&self) -> String {
+        common_name(&self.issuer)
+    }
+}
+
+impl fmt::Display for Certificate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "the certificate \"{}\"", self.name())
+    }
+}
+
+fn is_true(boolean: Node<'_>) -> bool {
+    boolean.value.iter().any(|&byte| byte != 0)
+}
+
+fn parse_extensions(mut list: Nodes<'_>) -> Option<Vec<Extension>> {
+    let mut extensions = Vec::new();
+    while !list.is_empty() {
+        let mut parts = list.sequence()?;
+        extensions.push(Extension {
+            oid: parts.tagged(OID)?.value.to_vec(),
+            critical: parts.tagged(BOOLEAN).is_some_and(is_true),
+            value: parts.tagged(OCTET_STRING)?.value.to_vec(),
+        });
+    }
+    Some(extensions)
+}
+
+/// Escaped, and cut to a length fit for a message.
+fn common_name(name: &[u8]) -> String {
+    let value = Nodes(name).flat_map(Node::children).find_map(|attribute| {
+        let mut parts = attribute.children();
+        parts.tagged(OID).filter(|oid| oid.is(&COMMON_NAME)).and_then(|_| parts.next())
+    });
+    let value = value.map_or(&[][..], |node| node.value);
+    printable(&String::from_utf8_lossy(&value[..value.len().min(128)]))
+}

@@ -1,0 +1,95 @@
+//! Certificate revocation lists (RFC 5280, section 5.1).
+
+use std::sync::Arc;
+
+use careful_whisper_core::Timestamp;
+
+use super::asn1::{INTEGER, SEQUENCE};
+use super::certificate::Signed;
+use super::{Certificate, Root};
+use crate::Fault;
+use crate::check::{Check, Period};
+use crate::memory::Edition;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Crl {
+    signed: Signed,
+    pub issuer: Vec<u8>,
+    pub period: Period,
+    serials: Vec<Vec<u8>>,
+}
+
+impl Crl {
+    pub fn parse(der: &[u8]) -> Option<Self> {
+        let (signed, mut fields, algorithm) = Signed::parse(der)?;
+        fields.tagged(INTEGER);
+        fields.tagged(SEQUENCE).filter(|inner| inner.raw == algorithm)?;
+        let issuer = fields.tagged(SEQUENCE)?.value.to_vec();
+        let period = Period { from: fields.time()?, until: fields.time()? };
+        let mut serials = Vec::new();
+        if let Some(mut entries) = fields.sequence() {
+            while !entries.is_empty() {
+                serials.push(entries.sequence()?.tagged(INTEGER)?.value.to_vec());
+            }
+        }
+        Some(Self { signed, issuer, period, serials })
+    }
+}
+
+impl Edition for Crl {
+    fn period(&self) -> Period {
+        self.period
+    }
+
+    fn rank(&self) -> (u64, Timestamp) {
+        (0, self.period.from)
+    }
+}
+
+/// One CA's authentic CRLs, from the prover and from memory, the best first.
+pub(crate) struct Revocations<'a> {
+    issuer: &'a Certificate,
+    crls: Vec<Arc<Crl>>,
+}
+
+impl<'a> Revocations<'a> {
+    /// `issuer` must already chain to `root`.
+    pub fn by(
+        check: &Check<'_>,
+        root: Root,
+        issuer: &'a Certificate,
+        offered: &[Crl],
+    ) -> Result<Self, Fault> {
+        let offered: Vec<_> =
+            offered.iter().filter(|crl| crl.issuer == issuer.subject).cloned().collect();
+        for Crl { signed: Signed { message, signature }, .. } in &offered {
+            if !signature.as_ref().is_some_and(|it| root.endorses(check, &issuer.key, message, it))
+            {
+                return Err(Fault::Signature(format!("the CRL of \"{}\"", issuer.name())));
+            }
+        }
+        let name = [issuer.subject.as_slice(), &issuer.key.spki].concat();
+        Ok(Self { issuer, crls: check.memory.crls.merge(root, &name, offered, check.time) })
+    }
+
+    /// Fails if any of them lists `certificate`: a revocation outlives the list that carried it.
+    pub fn clear(&self, certificate: &Certificate) -> Result<(), Fault> {
+        if self.crls.iter().any(|crl| crl.serials.contains(&certificate.serial)) {
+            return Err(Fault::Revoked(certificate.to_string()));
+        }
+        Ok(())
+    }
+
+    /// Fails unless one of them is current.
+    pub fn require_current(
+        &self,
+        check: &mut Check<'_>,
+        remedy: impl FnOnce() -> String,
+    ) -> Result<(), Fault> {
+        let what = format!("the CRL of \"{}\"", self.issuer.name());
+        let best = self.crls.first().ok_or_else(|| Fault::missing(&what, remedy()))?;
+        best.period.require(check.time, what)?;
+        check.rely_until(best.period.until);
+        Ok(())
+    }
+}

@@ -1,0 +1,95 @@
+//! The platforms that a process can verify.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use careful_whisper_core::{Platform, Schema};
+
+use crate::check::{Check, Proof};
+use crate::endorsements::Endorsements;
+use crate::memory::Memory;
+use crate::{Context, Evidence, Fault, Verified, Verifier, VerifyError, intel, snp};
+
+type CheckFn = fn(&mut Check<'_>, &[u8], Endorsements<'_>) -> Result<Proof, Fault>;
+
+const BUILT_IN: [(fn() -> Schema, CheckFn); 3] = [
+    (snp::schema, snp::verify),
+    (intel::tdx_schema, intel::verify_tdx),
+    (intel::sgx_schema, intel::verify_sgx),
+];
+
+/// Verifiers by platform. Clones share the verifiers, and so their caches.
+#[derive(Clone, Default)]
+pub struct Registry(Arc<BTreeMap<Platform, Arc<dyn Verifier>>>);
+
+impl Registry {
+    /// Every built-in platform, with empty caches.
+    pub fn built_in() -> Self {
+        let memory = Arc::new(Memory::default());
+        let mut registry = Self::default();
+        for (schema, check) in BUILT_IN {
+            registry.register(Arc::new(BuiltIn {
+                schema: schema(),
+                check,
+                memory: memory.clone(),
+            }));
+        }
+        registry
+    }
+
+    /// Adds a platform, or replaces its verifier.
+    pub fn register(&mut self, verifier: Arc<dyn Verifier>) {
+        Arc::make_mut(&mut self.0).insert(verifier.schema().platform, verifier);
+    }
+
+    /// The verifier for a platform.
+    pub fn get(&self, platform: &Platform) -> Option<&Arc<dyn Verifier>> {
+        self.0.get(platform)
+    }
+
+    /// The platforms, by name.
+    pub fn platforms(&self) -> impl Iterator<Item = &Platform> {
+        self.0.keys()
+    }
+
+    /// Every platform's schema, for reading policies.
+    pub fn schemas(&self) -> Vec<Schema> {
+        self.0.values().map(|verifier| verifier.schema()).collect()
+    }
+
+    /// Checks evidence with the verifier for its platform.
+    pub fn verify(
+        &self,
+        evidence: &Evidence,
+        context: &Context<'_>,
+    ) -> Result<Verified, VerifyError> {
+        let unknown = || Fault::Unsupported(format!("the platform \"{}\"", evidence.platform));
+        self.get(&evidence.platform).ok_or_else(unknown)?.verify(evidence, context)
+    }
+}
+
+impl std::fmt::Debug for Registry {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_set().entries(self.platforms()).finish()
+    }
+}
+
+struct BuiltIn {
+    schema: Schema,
+    check: CheckFn,
+    memory: Arc<Memory>,
+}
+
+impl Verifier for BuiltIn {
+    fn schema(&self) -> Schema {
+        self.schema.clone()
+    }
+
+    fn verify(&self, evidence: &Evidence, context: &Context<'_>) -> Result<Verified, VerifyError> {
+        Fault::at_most(Evidence::MAX_BYTES, evidence.bytes.len(), "the evidence's size in bytes")?;
+        let endorsements = Endorsements::sort(&evidence.endorsements)?;
+        let mut check = Check::new(context, &self.memory);
+        let outcome = (self.check)(&mut check, &evidence.bytes, endorsements);
+        check.conclude(self.schema.platform.clone(), outcome)
+    }
+}

@@ -1,0 +1,142 @@
+//! The verifier's side: the trait, what goes in and what comes out.
+
+use careful_whisper_core::{HardwareId, Profile, Schema, Timestamp};
+
+use crate::digest::sha256;
+use crate::{Anchors, Evidence, VerifyError};
+
+/// All that a piece of evidence says, for people and scripts. Bytes are lower-case hex.
+pub type Claims = serde_json::Map<String, serde_json::Value>;
+
+/// Checks one platform's evidence. Calls may block, though the built-in ones do no I/O.
+pub trait Verifier: Send + Sync {
+    /// The platform, its roots and the claims of its profiles.
+    fn schema(&self) -> Schema;
+
+    /// A fresh challenge for the prover's attester, if the platform is interactive.
+    fn challenge(&self) -> Result<Vec<u8>, VerifyError> {
+        Ok(Vec::new())
+    }
+
+    /// Checks that `evidence` is genuine. Whether it is acceptable is for a policy to say, and
+    /// whether it is fresh for [`Verified::is_bound_to`].
+    fn verify(&self, evidence: &Evidence, context: &Context<'_>) -> Result<Verified, VerifyError>;
+}
+
+/// What a verification depends on besides the evidence.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Context<'a> {
+    /// The time at which certificates and collateral must be valid.
+    pub time: Timestamp,
+    /// Roots of trust besides the vendors'.
+    pub anchors: &'a Anchors,
+    /// What [`Verifier::challenge`] gave for this exchange.
+    pub challenge: &'a [u8],
+}
+
+impl<'a> Context<'a> {
+    /// A context with no challenge.
+    pub fn new(time: Timestamp, anchors: &'a Anchors) -> Self {
+        Self { time, anchors, challenge: &[] }
+    }
+
+    /// Sets the challenge.
+    pub fn with_challenge(self, challenge: &'a [u8]) -> Self {
+        Self { challenge, ..self }
+    }
+}
+
+/// How evidence carries the prover's user data, inside what is signed.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Binding {
+    /// As it stands.
+    Exact(Vec<u8>),
+    /// As its SHA-256, where the field is too short for it.
+    Sha256(Vec<u8>),
+}
+
+/// Evidence that a verifier found genuine.
+#[derive(Debug, Clone)]
+pub struct Verified {
+    profile: Profile,
+    /// Never empty.
+    bindings: Vec<Binding>,
+    hardware: Option<HardwareId>,
+    claims: Claims,
+    warnings: Vec<String>,
+    valid_until: Option<Timestamp>,
+}
+
+impl Verified {
+    /// For a [`Verifier`] to call, once it has checked that the platform signed both arguments.
+    pub fn new(profile: Profile, binding: Binding) -> Self {
+        let claims = profile
+            .claims()
+            .map(|(name, value)| (name.to_owned(), crate::check::to_json(value)))
+            .collect();
+        Self::with_all_claims(profile, binding, claims)
+    }
+
+    /// As [`new`](Self::new), for evidence that says more than its profile does.
+    pub fn with_all_claims(profile: Profile, binding: Binding, claims: Claims) -> Self {
+        let bindings = vec![binding];
+        Self { profile, bindings, hardware: None, claims, warnings: Vec::new(), valid_until: None }
+    }
+
+    /// Adds a second place that must carry the same user data.
+    pub fn with_binding(mut self, binding: Binding) -> Self {
+        self.bindings.push(binding);
+        self
+    }
+
+    /// Names the machine.
+    pub fn with_hardware(self, hardware: Option<HardwareId>) -> Self {
+        Self { hardware, ..self }
+    }
+
+    /// Sets the warnings.
+    pub fn with_warnings(self, warnings: Vec<String>) -> Self {
+        Self { warnings, ..self }
+    }
+
+    /// Sets when the endorsements expire.
+    pub fn with_valid_until(self, valid_until: Option<Timestamp>) -> Self {
+        Self { valid_until, ..self }
+    }
+
+    /// The facts for a policy to judge.
+    pub fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    /// The machine, where a VCEK or PCK certificate names one.
+    pub fn hardware(&self) -> Option<HardwareId> {
+        self.hardware
+    }
+
+    /// Whether the evidence was made for exactly this user data.
+    #[must_use]
+    pub fn is_bound_to(&self, user_data: &[u8; 64]) -> bool {
+        self.bindings.iter().all(|binding| match binding {
+            Binding::Exact(found) => found == user_data,
+            Binding::Sha256(found) => *found == sha256(user_data),
+        })
+    }
+
+    /// All claims, with those that differ for each instance or quote.
+    pub fn claims(&self) -> &Claims {
+        &self.claims
+    }
+
+    /// What an operator should know, such as that no CRL was checked.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    /// The earliest expiry of the certificates and collateral used, if any expires.
+    pub fn valid_until(&self) -> Option<Timestamp> {
+        self.valid_until
+    }
+}
