@@ -25,7 +25,11 @@ impl Anchors {
     /// Trusts every certificate and public key in a file: PEM, DER, JWK or a TPM public area.
     pub fn add_file(&mut self, content: &[u8]) -> Result<(), Fault> {
         let content = [crate::encoding::unwrap(content)];
-        let Endorsements { certificates, keys, .. } = Endorsements::sort(&content)?;
+        let Endorsements { certificates, keys, unrestricted_keys, .. } =
+            Endorsements::sort(&content)?;
+        if !unrestricted_keys.is_empty() {
+            return Err(crate::tpm::wire::unrestricted());
+        }
         if certificates.is_empty() && keys.is_empty() {
             return Err(Fault::Malformed(
                 "it holds no certificate or public key (PEM, DER, JWK or a TPM public area)".into(),

@@ -7,7 +7,7 @@ use careful_whisper_core::Platform;
 use crate::endorsements::Endorsements;
 pub use crate::intel::{PckCa, Tee};
 pub use crate::snp::{Product, Tcb};
-use crate::{Evidence, Fault, intel, snp};
+use crate::{Evidence, Fault, azure, intel, snp};
 
 /// AMD's Key Distribution Service.
 pub const AMD_KDS: &str = "https://kdsintf.amd.com";
@@ -60,6 +60,8 @@ impl Need {
             snp::needs(snp::Report::parse(bytes)?.0, &held, product)
         } else if [Platform::TDX, Platform::SGX].contains(platform) {
             intel::needs(bytes, &held)
+        } else if *platform == Platform::AZURE {
+            azure::needs(bytes, held, product)
         } else {
             Ok(Vec::new())
         }

@@ -12,6 +12,22 @@ pub(crate) enum Hash {
 }
 
 impl Hash {
+    pub const ALL: [Self; 4] = [Self::Sha1, Self::Sha256, Self::Sha384, Self::Sha512];
+
+    /// From `sha256`, `SHA-256` and the like.
+    pub fn named(name: &str) -> Option<Self> {
+        let name = name.replace('-', "");
+        Self::ALL.into_iter().find(|hash| name.eq_ignore_ascii_case(hash.name()))
+    }
+
+    pub fn name(self) -> &'static str {
+        ["sha1", "sha256", "sha384", "sha512"][self as usize]
+    }
+
+    pub fn size(self) -> usize {
+        self.algorithm().output_len()
+    }
+
     fn algorithm(self) -> &'static Algorithm {
         match self {
             Self::Sha1 => &digest::SHA1_FOR_LEGACY_USE_ONLY,

@@ -16,6 +16,10 @@ pub(crate) fn unwrap(content: &[u8]) -> Vec<u8> {
         let Some(text) = as_text(&content) else { break };
         match hex_or_base64(text.trim().trim_matches('"')) {
             Some(inner) => content = inner,
+            // Intel's issuer chains, saved straight from a header.
+            None if text.contains("-----BEGIN%20") => {
+                return percent_encoding::percent_decode_str(&text).collect();
+            }
             None => return text.into_bytes(),
         }
     }

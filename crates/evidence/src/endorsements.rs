@@ -5,7 +5,7 @@ use serde_json::Value;
 use crate::encoding::{json_bytes, pem_blocks};
 use crate::intel::Document;
 use crate::pki::{Certificate, Crl, PublicKey, asn1};
-use crate::{Evidence, Fault, snp};
+use crate::{Evidence, Fault, snp, tpm};
 
 /// The most certificates, CRLs, keys and documents in all, which bounds the work of one check.
 const MAX_ITEMS: usize = 64;
@@ -17,6 +17,8 @@ pub(crate) struct Endorsements<'a> {
     pub certificates: Vec<Certificate>,
     pub crls: Vec<Crl>,
     pub keys: Vec<PublicKey>,
+    /// Those of `keys` whose TPM public area shows that they are unfit to sign quotes.
+    pub unrestricted_keys: Vec<PublicKey>,
     pub intel: Vec<Document>,
     /// The rest, in which a platform may find kinds of its own.
     pub other: Vec<&'a [u8]>,
@@ -42,6 +44,11 @@ impl<'a> Endorsements<'a> {
     pub fn add(&mut self, content: &[u8]) -> Result<bool, Fault> {
         if self.add_der(content)? {
             return Ok(true);
+        }
+        if let Some((key, is_restricted)) = tpm::wire::public_area(content) {
+            self.unrestricted_keys.extend((!is_restricted).then(|| key.clone()));
+            self.keys.push(key);
+            return self.check_count().map(|()| true);
         }
         let mut found = false;
         for entry in snp::certificate_table(content) {
@@ -78,7 +85,7 @@ impl<'a> Endorsements<'a> {
 
     fn add_pem(&mut self, content: &[u8]) -> Result<bool, Fault> {
         let mut found = false;
-        for der in pem_blocks(std::str::from_utf8(content).unwrap_or_default()).flatten() {
+        for der in pem_blocks(&String::from_utf8_lossy(content)).flatten() {
             found |= self.add_der(&der)?;
         }
         Ok(found)

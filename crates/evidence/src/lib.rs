@@ -20,19 +20,27 @@
 
 mod anchors;
 mod attester;
+mod azure;
+mod cbor;
+mod cca;
 mod check;
 pub mod collateral;
+mod cose;
 mod digest;
 pub mod emulate;
 mod encoding;
 mod endorsements;
 mod error;
+pub mod hardware;
+mod input;
 mod intel;
 mod memory;
+mod nitro;
 mod pki;
 mod reader;
 mod registry;
 mod snp;
+mod tpm;
 mod verifier;
 
 pub use anchors::Anchors;

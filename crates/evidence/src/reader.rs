@@ -20,6 +20,20 @@ impl<'a> Reader<'a> {
         self.array().copied().map(u32::from_le_bytes)
     }
 
+    pub fn be16(&mut self) -> Option<u16> {
+        self.array().copied().map(u16::from_be_bytes)
+    }
+
+    pub fn be32(&mut self) -> Option<u32> {
+        self.array().copied().map(u32::from_be_bytes)
+    }
+
+    /// Bytes after their length as a big-endian `u16`.
+    pub fn be16_sized(&mut self) -> Option<&'a [u8]> {
+        let length = self.be16()?;
+        self.take(length.into())
+    }
+
     /// Bytes after their length as a little-endian `u32`.
     pub fn le32_sized(&mut self) -> Option<&'a [u8]> {
         let length = self.le32()?;

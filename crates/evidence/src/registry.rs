@@ -8,14 +8,22 @@ use careful_whisper_core::{Platform, Schema};
 use crate::check::{Check, Proof};
 use crate::endorsements::Endorsements;
 use crate::memory::Memory;
-use crate::{Context, Evidence, Fault, Verified, Verifier, VerifyError, intel, snp};
+use crate::{
+    Context, Evidence, Fault, Verified, Verifier, VerifyError, azure, cca, intel, nitro, snp, tpm,
+};
 
 type CheckFn = fn(&mut Check<'_>, &[u8], Endorsements<'_>) -> Result<Proof, Fault>;
 
-const BUILT_IN: [(fn() -> Schema, CheckFn); 3] = [
+type SchemaFn = fn() -> Schema;
+
+const BUILT_IN: [(SchemaFn, CheckFn); 7] = [
     (snp::schema, snp::verify),
     (intel::tdx_schema, intel::verify_tdx),
     (intel::sgx_schema, intel::verify_sgx),
+    (nitro::schema, nitro::verify),
+    (cca::schema, cca::verify),
+    (tpm::schema, tpm::verify),
+    (azure::schema, azure::verify),
 ];
 
 /// Verifiers by platform. Clones share the verifiers, and so their caches.

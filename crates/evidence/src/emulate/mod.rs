@@ -11,4 +11,5 @@ mod vendor;
 pub(crate) use authority::{Authority, Subject, is_marked};
 pub use guest::{Edition, Guest};
 pub(crate) use key::{Key, Secrets};
+pub(crate) use vendor::Mint;
 pub use vendor::Vendor;

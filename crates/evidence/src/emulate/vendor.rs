@@ -11,9 +11,12 @@ use crate::check::Period;
 use crate::collateral::{Document, Tee};
 use crate::digest::sha256;
 use crate::intel::emulate::Intel;
+use crate::nitro::emulate::Aws;
 use crate::pki::{Certificate, Curve};
 use crate::snp::emulate::Amd;
-use crate::{Anchors, AttestError, Attester, Context, Evidence, Registry, intel, snp};
+use crate::{
+    Anchors, AttestError, Attester, Context, Evidence, Registry, azure, cca, intel, nitro, snp, tpm,
+};
 
 const DAY: Duration = Duration::from_secs(86_400);
 const LIFETIME: Duration = Duration::from_secs(20 * 365 * 86_400);
@@ -36,10 +39,14 @@ struct Saved {
 enum Silicon {
     Amd(Amd),
     Intel(Intel),
+    Aws(Aws),
+    Arm,
+    Tpm,
 }
 
 /// Makes the evidence for some user data, with any endorsements that the device itself gives.
-type Mint = Box<dyn Fn(&[u8; 64]) -> Result<(Vec<u8>, Vec<Vec<u8>>), AttestError> + Send + Sync>;
+pub(crate) type Mint =
+    Box<dyn Fn(&[u8; 64]) -> Result<(Vec<u8>, Vec<Vec<u8>>), AttestError> + Send + Sync>;
 
 /// An emulated maker of one platform's hardware. Cheap to clone.
 ///
@@ -51,6 +58,8 @@ struct Inner {
     saved: Saved,
     secrets: Secrets,
     root: Authority,
+    /// The key of every emulated vTPM on Azure.
+    vtpm_key: Option<Key>,
     silicon: Silicon,
     /// The documents that are the same for all machines.
     shared: Vec<Document>,
@@ -59,7 +68,13 @@ struct Inner {
 impl Vendor {
     /// A new root for a built-in platform.
     pub fn generate(platform: &Platform) -> Result<Self, AttestError> {
-        Self::generate_on(platform, platform.clone())
+        let silicon = if *platform == Platform::AZURE { &Platform::SEV_SNP } else { platform };
+        Self::generate_on(platform, silicon.clone())
+    }
+
+    /// A new root for Azure over TDX. [`generate`](Self::generate) gives Azure over SEV-SNP.
+    pub fn generate_azure_on_tdx() -> Result<Self, AttestError> {
+        Self::generate_on(&Platform::AZURE, Platform::TDX)
     }
 
     fn generate_on(platform: &Platform, silicon: Platform) -> Result<Self, AttestError> {
@@ -103,6 +118,9 @@ impl Vendor {
                 (snp::emulate::ROOT_NAME, rsa.clone().ok_or_else(|| damaged("no RSA key"))?)
             }
             "tdx" | "sgx" => (intel::emulate::ROOT_NAME, derived(Curve::P256)?),
+            "nitro" => (nitro::emulate::ROOT_NAME, derived(Curve::P384)?),
+            "cca" => (cca::emulate::ROOT_NAME, derived(Curve::P384)?),
+            "tpm" => (tpm::emulate::ROOT_NAME, derived(Curve::P256)?),
             other => {
                 return Err(AttestError::Config(format!("there is no emulator for \"{other}\"")));
             }
@@ -116,10 +134,14 @@ impl Vendor {
         let silicon = match saved.silicon.as_str() {
             "sev-snp" => Silicon::Amd(Amd::new(root.clone())?),
             "tdx" => Silicon::Intel(Intel::new(Tee::Tdx, root.clone(), &secrets)?),
-            _ => Silicon::Intel(Intel::new(Tee::Sgx, root.clone(), &secrets)?),
+            "sgx" => Silicon::Intel(Intel::new(Tee::Sgx, root.clone(), &secrets)?),
+            "nitro" => Silicon::Aws(Aws::new(root.clone(), &secrets)?),
+            "cca" => Silicon::Arm,
+            _ => Silicon::Tpm,
         };
         let shared = silicon.shared_documents(&Edition::new(period.from, period.until))?;
-        Ok(Self(Arc::new(Inner { saved, secrets, root, silicon, shared })))
+        let vtpm_key = rsa.filter(|_| saved.platform == Platform::AZURE);
+        Ok(Self(Arc::new(Inner { saved, secrets, root, vtpm_key, silicon, shared })))
     }
 
     /// The platform that it emulates.
@@ -184,7 +206,17 @@ impl Vendor {
 
     /// The guest's device, and its VCEK if it has one.
     fn machine(&self, guest: &Guest) -> Result<(Mint, Option<Document>), AttestError> {
-        let secrets = &self.0.secrets;
+        let (mut mint, vcek) = self.hardware(guest)?;
+        if let Some(key) = self.0.vtpm_key.clone() {
+            let is_tdx = self.0.saved.silicon == Platform::TDX;
+            mint = azure::emulate::paravisor(mint, is_tdx, key, guest.clone());
+        }
+        Ok((mint, vcek))
+    }
+
+    /// The same, without Azure's paravisor.
+    pub(crate) fn hardware(&self, guest: &Guest) -> Result<(Mint, Option<Document>), AttestError> {
+        let Inner { secrets, root, .. } = &*self.0;
         Ok(match &self.0.silicon {
             Silicon::Amd(amd) => {
                 let chip = amd.chip(secrets, guest)?;
@@ -195,6 +227,9 @@ impl Vendor {
                 let enclave = intel.enclave(secrets, guest)?;
                 (Box::new(move |data| Ok((enclave.quote(data)?, Vec::new()))), None)
             }
+            Silicon::Aws(aws) => (aws.enclave(secrets, guest)?, None),
+            Silicon::Arm => (cca::emulate::realm(root, secrets, guest)?, None),
+            Silicon::Tpm => (tpm::emulate::tpm(root, secrets, guest)?, None),
         })
     }
 }
@@ -210,6 +245,7 @@ impl Silicon {
         match self {
             Self::Amd(amd) => amd.shared_documents(edition),
             Self::Intel(intel) => intel.shared_documents(edition),
+            Self::Aws(_) | Self::Arm | Self::Tpm => Ok(Vec::new()),
         }
     }
 }

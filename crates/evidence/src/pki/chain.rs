@@ -10,7 +10,7 @@ use crate::check::{Check, Period};
 /// Nitro's, the longest that a vendor uses, has five.
 const MAX_LENGTH: usize = 8;
 /// How many namesakes are tried in any one place, which bounds the signatures to check.
-const MAX_CANDIDATES: usize = 4;
+pub(crate) const MAX_CANDIDATES: usize = 4;
 
 /// A vendor's root, from the hex of its fingerprint.
 pub(crate) const fn pinned(hex: &str) -> Fingerprint {

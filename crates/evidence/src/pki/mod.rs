@@ -9,8 +9,10 @@ mod certificate;
 mod chain;
 mod crl;
 mod key;
+mod signer;
 
 pub(crate) use certificate::{BASIC_CONSTRAINTS, COMMON_NAME, Certificate, KEY_USAGE};
-pub(crate) use chain::{Chain, Root, Trust, first_success, pinned};
+pub(crate) use chain::{Chain, MAX_CANDIDATES, Root, Trust, first_success, pinned};
 pub(crate) use crl::{Crl, Revocations};
 pub(crate) use key::{Curve, PublicKey, Scheme, Signature, SignatureId, oid};
+pub(crate) use signer::Role;

@@ -76,7 +76,7 @@ pub(crate) struct Chip {
     id: [u8; 64],
     tcb: Tcb,
     key: Key,
-    pub report: Vec<u8>,
+    report: Vec<u8>,
 }
 
 impl Chip {

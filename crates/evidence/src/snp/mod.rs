@@ -9,8 +9,8 @@ use careful_whisper_core::{Claim, Fingerprint, Platform, Schema};
 use crate::check::spec::{bytes, flag, guarded, number, set, word};
 use crate::pki::pinned;
 use crate::reader::{Reader, is_zero};
-pub(crate) use report::Report;
 pub use report::{Product, Tcb};
+pub(crate) use report::{Report, at};
 pub(crate) use verify::{needs, verify};
 
 /// The ARKs of Milan, Genoa and Turin, in the order of [`Product::ALL`].

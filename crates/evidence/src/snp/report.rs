@@ -145,6 +145,10 @@ impl<'a> Report<'a> {
         }
     }
 
+    pub fn is_from_vmpl0(self) -> bool {
+        self.number(at::VMPL) == 0
+    }
+
     /// Whether a VLEK signed it, and not a VCEK.
     pub fn is_by_vlek(self) -> Result<bool, Fault> {
         let key_info = self.number(at::KEY_INFO);
