@@ -1,1 +1,65 @@
 //! An embeddable Careful Whisper node.
+//!
+//! A [`Node`] attests once on joining, learns of the other nodes by gossip, and says which of them
+//! its own [`Policy`] trusts. Start one from a file with [`Builder::from_file`], or in code:
+//!
+//! ```
+//! use careful_whisper_node::evidence::emulate::{Guest, Vendor};
+//! use careful_whisper_node::evidence::Registry;
+//! use careful_whisper_node::{Node, Platform, Policy};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! // Emulated here; `evidence::hardware::open` gives the attester of a real TEE.
+//! let vendor = Vendor::generate(&Platform::TDX)?;
+//! let rule = vendor.allow_rule(&Guest::new("my code", "any machine"))?;
+//! let text = format!("network = \"example\"\n[[allow]]\n{rule}");
+//! let policy = Policy::parse(&text, &Registry::built_in().schemas())?;
+//!
+//! let first = Node::builder(policy.clone())
+//!     .attester(vendor.attester(&Guest::new("my code", "machine 1"))?)
+//!     .listen("127.0.0.1:0".parse()?)
+//!     .start()
+//!     .await?;
+//! let second = Node::builder(policy)
+//!     .attester(vendor.attester(&Guest::new("my code", "machine 2"))?)
+//!     .seed(first.addresses()[0].clone())
+//!     .start()
+//!     .await?;
+//!
+//! second.wait_until(|node| node.is_trusted(first.id())).await;
+//! assert!(second.check(first.id()).trusted);
+//! # Ok(()) }
+//! ```
+
+pub mod api;
+mod attesters;
+mod builder;
+mod clock;
+mod config;
+mod error;
+pub mod files;
+mod limits;
+mod mesh;
+mod net;
+mod node;
+mod policy_file;
+mod shared;
+mod status;
+mod store;
+#[cfg(test)]
+mod tests;
+mod tls;
+mod upkeep;
+
+pub use builder::Builder;
+pub use careful_whisper_core::{
+    Address, Change, Explanation, Mode, NodeId, PeerInfo, Platform, Policy, Refusal, Revocation,
+    Target, Timestamp,
+};
+pub use careful_whisper_evidence as evidence;
+pub use config::Config;
+pub use error::Error;
+pub use limits::Limits;
+pub use node::Node;
+pub use policy_file::PolicyFile;
+pub use status::{Reliance, Status};

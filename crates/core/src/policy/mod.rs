@@ -25,6 +25,7 @@ pub type ConditionLoader<'a> =
 /// A parsed and validated policy file.
 #[derive(Debug, Clone)]
 pub struct Policy {
+    digest: [u8; 32],
     network: String,
     version: u64,
     lifetime: Duration,
@@ -102,6 +103,11 @@ impl Policy {
         load: ConditionLoader<'_>,
     ) -> Result<Self, PolicyError> {
         parse::policy(text, schemas, load)
+    }
+
+    /// A hash of the text, to tell whether a file has changed.
+    pub fn digest(&self) -> [u8; 32] {
+        self.digest
     }
 
     /// The network's name.

@@ -37,6 +37,7 @@ pub(super) fn policy(text: &str, schemas: &[Schema], load: ConditionLoader<'_>) 
     let document = DeTable::parse(text)
         .map_err(|error| source.error(error.span().unwrap_or(0..0), error.message()))?;
     let mut policy = Policy {
+        digest: crate::hash::hash256("policy-text", &[text.as_bytes()]),
         network: String::new(),
         version: 0,
         lifetime: Duration::from_secs(3600),

@@ -1,0 +1,72 @@
+//! The unix socket: open to its owner alone from the first instant, and gone when the node is.
+
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+
+use tokio::net::{UnixListener, UnixSocket};
+
+use crate::Error;
+
+/// The shortest limit on a socket's path among the systems that we run on.
+const MAX_PATH_BYTES: usize = 103;
+
+/// Runs `work` with a name for `path` that is short enough for a socket address.
+fn with_short_path<T>(path: &Path, work: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
+    match path.parent().zip(path.file_name()).filter(|_| path.as_os_str().len() > MAX_PATH_BYTES) {
+        Some((folder, name)) => {
+            let folder = File::open(folder)?;
+            work(&Path::new("/proc/self/fd").join(folder.as_raw_fd().to_string()).join(name))
+        }
+        None => work(path),
+    }
+}
+
+pub(super) fn connect(path: &Path) -> io::Result<UnixStream> {
+    with_short_path(path, |path| UnixStream::connect(path))
+}
+
+pub(crate) struct Socket {
+    pub(super) listener: UnixListener,
+    pub(super) file: RemoveOnDrop,
+}
+
+pub(super) struct RemoveOnDrop(PathBuf);
+
+impl Drop for RemoveOnDrop {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+impl Socket {
+    pub(crate) fn bind(path: &Path) -> Result<Self, Error> {
+        if let Ok(existing) = fs::symlink_metadata(path) {
+            match connect(path) {
+                _ if !existing.file_type().is_socket() => {
+                    return Err(Error::file(
+                        path,
+                        "this is not a socket; move it, or set `socket` to another path",
+                    ));
+                }
+                // Left behind by a node that was killed.
+                Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
+                    fs::remove_file(path).map_err(Error::io("replace", path))?
+                }
+                _ => return Err(Error::InUse(path.into())),
+            }
+        }
+        let bind = || {
+            let socket = UnixSocket::new_stream()?;
+            with_short_path(path, |path| socket.bind(path))?;
+            let file = RemoveOnDrop(path.into());
+            // Nobody can connect before `listen`, so there is no moment at which others could.
+            fs::set_permissions(path, Permissions::from_mode(0o600))?;
+            Ok(Self { listener: socket.listen(128)?, file })
+        };
+        bind().map_err(Error::io("create the socket (set `socket` to a writable place)", path))
+    }
+}

@@ -1,0 +1,13 @@
+//! The node's connections: who may come in, whom it dials, and how a meeting is driven.
+
+mod accept;
+mod connection;
+mod dial;
+mod gate;
+mod links;
+mod work;
+
+pub(crate) use accept::accept;
+pub(crate) use dial::{Purpose, dial, stay_connected};
+pub(crate) use gate::Gate;
+pub(crate) use links::Links;
