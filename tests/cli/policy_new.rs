@@ -1,0 +1,106 @@
+//! `policy new`, and `verify` under what it writes.
+
+use careful_whisper_core::Platform;
+use careful_whisper_evidence::Registry;
+use careful_whisper_evidence::emulate::{Guest, Vendor};
+
+use crate::verify::Saved;
+use crate::verify::corpus::Case;
+
+fn policy_for(saved: &Saved) -> String {
+    let ran = saved.run(&["policy", "new"]);
+    assert_eq!(ran.status, 0, "{}", ran.stderr);
+    ran.stdout
+}
+
+fn vouches(policy: &str) -> bool {
+    policy.lines().any(|line| line == "vouch = true")
+}
+
+#[test]
+fn the_policy_admits_that_code_on_any_machine_and_no_other_code() {
+    for platform in Registry::built_in().platforms() {
+        let vendor = Vendor::generate(platform).unwrap();
+        let saved = |code, machine| Saved::emulated(&vendor, &Guest::new(code, machine));
+        let policy = policy_for(&saved("api", "one"));
+        assert!(policy.contains("EMULATED"));
+        assert_eq!(vouches(&policy), *platform != Platform::TPM, "{policy}");
+        assert_eq!(saved("api", "two").judge(&policy).status, 0, "{policy}");
+        assert_eq!(saved("rogue", "one").judge(&policy).status, 1, "{policy}");
+    }
+}
+
+#[test]
+fn a_debug_guest_is_admitted_with_a_warning_and_never_vouches() {
+    let saved = Saved::emulated(
+        &Vendor::generate(&Platform::SGX).unwrap(),
+        &Guest::new("api", "one").debug(true),
+    );
+    let json = saved.run(&["policy", "new", "--json", "--network", "pay\"ments"]).json();
+    let policy = json["policy"].as_str().unwrap();
+    assert!(
+        policy.contains("WARNING: debug") && !vouches(policy) && json["vouch"] == false,
+        "{policy}"
+    );
+    assert!(policy.contains(r#"network = "pay\"ments""#));
+    assert_eq!(saved.judge(policy).status, 0);
+}
+
+#[test]
+fn rejected_evidence_gives_no_policy() {
+    let saved =
+        Saved::emulated(&Vendor::generate(&Platform::SGX).unwrap(), &Guest::new("api", "one"));
+    let ran = saved.run_unanchored(&["policy", "new"]);
+    assert!(
+        ran.status == 1 && ran.stdout.is_empty() && ran.stderr.contains("untrusted-root"),
+        "{}",
+        ran.stderr
+    );
+}
+
+#[test]
+#[ignore = "needs the evidence corpus"]
+fn each_accepted_case_gives_a_policy_that_accepts_it_and_refuses_other_code() {
+    let cases: Vec<_> = Case::all().into_iter().map(|case| (Saved::real(&case), case)).collect();
+    let code = |case: &Case| {
+        ["measurement", "mrtd", "rtmr1", "rtmr2", "mrenclave", "pcr0", "rim", "pcr_digest"]
+            .map(|it| case.json["claims"][it].clone())
+    };
+    for (saved, case) in cases.iter().filter(|(_, case)| case.text("expect") == "accept") {
+        let policy = policy_for(saved);
+        assert_eq!(saved.judge(&policy).status, 0, "{}", case.name);
+        let path = saved.write("policy.toml", &policy);
+        for (saved, other) in cases.iter().filter(|(_, other)| code(other) != code(case)) {
+            let ran = saved.run(&["verify", "--policy", &path]);
+            assert_eq!(
+                ran.status, 1,
+                "{} under the policy of {}: {}",
+                other.name, case.name, ran.stderr
+            );
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs the evidence corpus"]
+fn evidence_that_does_not_reach_the_workload_does_not_vouch_and_says_why() {
+    for (name, why) in [
+        ("tdx/v4-out-of-date", "nothing is measured in rtmr1 and rtmr2"),
+        ("cca/legacy-profile-tf-rmm", "nothing is measured in rim"),
+        ("sev-snp/milan-v3-vlek", "firmware that all tenants share"),
+        ("tpm/rsa-sparse-pcrs", "does not reach the workload"),
+        ("tpm/rsa-gce-three-banks", "no isolation"),
+    ] {
+        let policy = policy_for(&Saved::real(&Case::named(name)));
+        assert!(!vouches(&policy) && policy.replace("\n# ", " ").contains(why), "{policy}");
+    }
+    for name in [
+        "sev-snp/genoa-v3-vcek",
+        "tdx/v5-up-to-date",
+        "sgx/v3-platform-ca",
+        "nitro/production-nonce",
+        "azure/tdx",
+    ] {
+        assert!(vouches(&policy_for(&Saved::real(&Case::named(name)))), "{name}");
+    }
+}
