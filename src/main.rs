@@ -40,8 +40,8 @@ fn main() -> ExitCode {
     let cli = Cli::parse();
     let output = Output { json: cli.json };
     let answer = match cli.command {
-        Command::Verify(args) => verify::run(&args, output),
-        Command::Policy(PolicyCommand::New(args)) => policy_new::run(&args, output),
+        Command::Verify(args) => verify::run(args, output),
+        Command::Policy(PolicyCommand::New(args)) => policy_new::run(args, output),
     };
     match answer {
         Ok(Answer::Yes) => ExitCode::SUCCESS,

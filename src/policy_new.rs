@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use careful_whisper_core::policy::Policy;
 use careful_whisper_core::{Claim, ClaimKind, Profile, Schema};
-use careful_whisper_evidence::Registry;
+use careful_whisper_evidence::{Claims, Registry};
 use serde_json::json;
 
 use crate::evidence_files::EvidenceFiles;
@@ -15,6 +15,9 @@ const UNSTEADY_PCRS: [&str; 4] = ["pcr1", "pcr5", "pcr6", "pcr10"];
 /// What the host gives a guest at launch, which may choose the code that it then runs.
 const LAUNCH_DATA: [&str; 4] = ["host_data", "mrconfigid", "config_id", "rpv"];
 
+/// In the ID block with which Azure launches SEV-SNP guests.
+const AZURE_IMAGE_ID: &str = "02000000000000000000000000000000";
+
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
@@ -24,7 +27,7 @@ pub struct Args {
     network: Option<String>,
 }
 
-pub fn run(args: &Args, output: Output) -> Result<Answer> {
+pub fn run(args: Args, output: Output) -> Result<Answer> {
     let registry = Registry::built_in();
     let checked = args.files.check(&registry)?;
     let verified = match checked.outcome {
@@ -46,7 +49,7 @@ pub fn run(args: &Args, output: Output) -> Result<Answer> {
     draft.code();
     draft.tcb();
     draft.exceptions();
-    let obstacles = draft.obstacles_to_vouching();
+    let obstacles = draft.obstacles_to_vouching(verified.claims());
     draft.vouch(&obstacles);
 
     let policy =
@@ -205,7 +208,7 @@ impl Draft<'_> {
         }
     }
 
-    fn obstacles_to_vouching(&self) -> Vec<String> {
+    fn obstacles_to_vouching(&self, claims: &Claims) -> Vec<String> {
         let mut obstacles = Vec::new();
         let blanks = self.schema.workload.iter().map(|set| {
             Vec::from_iter(set.iter().filter(|it| !self.is_measured(it)).map(String::as_str))
@@ -214,9 +217,17 @@ impl Draft<'_> {
             obstacles.push(format!("The evidence does not reach the workload: nothing is measured in {}, so other code can give the same claims.", blank.join(" and ")));
         }
         let is_true = |name| self.is(name, &Claim::Bool(true));
-        let by_vlek =
-            self.is("signer", &Claim::Text("vlek".into())) && self.profile.claim("tee").is_none();
+        let is_bare = self.profile.claim("tee").is_none();
+        let by_vlek = is_bare && self.is("signer", &Claim::Text("vlek".into()));
+        // Azure's confidential containers have that ID too, and their workload's policy in host_data.
+        let by_paravisor = is_bare
+            && claims.get("image_id").is_some_and(|id| id == AZURE_IMAGE_ID)
+            && !self.is_measured("host_data");
         let others = [
+            (
+                by_paravisor,
+                "The evidence does not reach the workload: it has Azure's image ID, so the launch measurement covers only a paravisor that all tenants share. Use the azure platform, whose PCRs go further.",
+            ),
             (
                 by_vlek,
                 "The evidence may not reach the workload: a VLEK means a cloud's VM, whose launch measurement covers only firmware that all tenants share.",

@@ -30,7 +30,7 @@ struct Report {
     valid_until: Option<Timestamp>,
 }
 
-pub fn run(args: &Args, output: Output) -> Result<Answer> {
+pub fn run(args: Args, output: Output) -> Result<Answer> {
     let registry = Registry::built_in();
     let Checked { platform, outcome, policy, mut warnings } = args.files.check(&registry)?;
     let (reasons, claims) = match &outcome {

@@ -88,6 +88,7 @@ fn evidence_that_does_not_reach_the_workload_does_not_vouch_and_says_why() {
         ("tdx/v4-out-of-date", "nothing is measured in rtmr1 and rtmr2"),
         ("cca/legacy-profile-tf-rmm", "nothing is measured in rim"),
         ("sev-snp/milan-v3-vlek", "firmware that all tenants share"),
+        ("sev-snp/milan-v2-vcek", "paravisor that all tenants share"),
         ("tpm/rsa-sparse-pcrs", "does not reach the workload"),
         ("tpm/rsa-gce-three-banks", "no isolation"),
     ] {

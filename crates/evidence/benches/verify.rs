@@ -83,13 +83,7 @@ fn main() {
         let files = case.files();
         let time = case.text("verify_at").parse::<Timestamp>().unwrap().as_secs();
         // dcap-qvl is given its collateral already parsed, while ours is timed reading the JSON.
-        let mut bundle: serde_json::Value = serde_json::from_slice(&files.endorsements[0]).unwrap();
-        for value in bundle.as_object_mut().unwrap().values_mut() {
-            if let Some(bytes) = value.as_str().and_then(|text| hex::decode(text).ok()) {
-                *value = bytes.into();
-            }
-        }
-        let collateral = serde_json::from_value(bundle).unwrap();
+        let collateral = serde_json::from_slice(&files.endorsements[0]).unwrap();
         compare(&case, "dcap-qvl", || {
             black_box(dcap_qvl::verify::ring::verify(&files.evidence, &collateral, time).unwrap());
         });

@@ -1,11 +1,15 @@
 //! Which documents a piece of evidence needs from its vendor, and where they are. No I/O.
 
 use std::fmt;
+use std::ops::RangeInclusive;
 
-use careful_whisper_core::Platform;
+use careful_whisper_core::{Platform, Timestamp};
 
+use crate::check::Period;
+use crate::encoding::unwrap;
 use crate::endorsements::Endorsements;
 pub use crate::intel::{PckCa, Tee};
+use crate::pki::Certificate;
 pub use crate::snp::{Product, Tcb};
 use crate::{Evidence, Fault, azure, intel, snp};
 
@@ -107,6 +111,44 @@ impl Need {
         }
     }
 
+    /// Whether verifiers can do without it, which holds for AMD's CRL alone.
+    pub fn is_optional(&self) -> bool {
+        matches!(self, Self::AmdCrl { .. })
+    }
+
+    /// When the copy in `endorsements` that lasts longest is valid, by its own unverified word.
+    pub fn validity(&self, endorsements: &[Vec<u8>]) -> Option<RangeInclusive<Timestamp>> {
+        let held = Endorsements::sort(endorsements).ok()?;
+        let certificate = |test: &dyn Fn(&Certificate) -> bool| {
+            longest(held.certificates.iter().filter(|it| test(it)).map(|it| it.period))
+        };
+        let named = |name: &str| certificate(&|it| it.name() == name);
+        let crl = |name: &str| {
+            longest(
+                held.crls.iter().filter(|it| it.issuer_name().contains(name)).map(|it| it.period),
+            )
+        };
+        let ark = |product: &Product| format!("ARK-{}", product.name());
+        let period = match self {
+            Self::AmdVcek { product, chip, tcb } => {
+                certificate(&|it| snp::is_vcek_for(it, *product, chip, *tcb))?
+            }
+            Self::AmdChain { product, vlek } => {
+                let ask = format!("SEV-{}{}", if *vlek { "VLEK-" } else { "" }, product.name());
+                named(&ask)?.within(named(&ark(product))?)
+            }
+            Self::AmdCrl { product, .. } => crl(&ark(product))?,
+            Self::IntelTcbInfo { .. } | Self::IntelQeIdentity { .. } => {
+                let bodies = held.intel.iter().map(|it| &it.body).filter(|it| self.is_met_by(it));
+                longest(bodies.map(intel::Body::period))?.within(named(intel::TCB_SIGNER)?)
+            }
+            Self::IntelPckCrl { ca: PckCa::Processor } => crl("PCK Processor CA")?,
+            Self::IntelPckCrl { ca: PckCa::Platform } => crl("PCK Platform CA")?,
+            Self::IntelRootCrl => crl("SGX Root CA")?,
+        };
+        Some(period.from..=period.until)
+    }
+
     pub(crate) fn is_met_by(&self, body: &intel::Body) -> bool {
         match self {
             Self::IntelTcbInfo { tee, fmspc } => body.id == tee.name() && body.fmspc.0 == fmspc,
@@ -129,6 +171,10 @@ impl Need {
     pub(crate) fn missing(&self) -> Fault {
         Fault::missing(self.to_string(), self.remedy())
     }
+}
+
+fn longest(periods: impl Iterator<Item = Period>) -> Option<Period> {
+    periods.max_by_key(|period| period.until)
 }
 
 impl fmt::Display for Need {
@@ -162,9 +208,9 @@ pub struct Document {
 }
 
 impl Document {
-    /// A document, unchecked.
+    /// A document, unchecked. The body may be hex, as from a PCCS, and the chain URL-encoded.
     pub fn new(need: Need, body: Vec<u8>, issuer_chain: Option<Vec<u8>>) -> Self {
-        Self { need, body, issuer_chain }
+        Self { need, body: unwrap(&body), issuer_chain: issuer_chain.as_deref().map(unwrap) }
     }
 
     /// Adds it to `endorsements`, leaving out any part that is there already.

@@ -23,6 +23,11 @@ impl Evidence {
         let endorsements = endorsements.iter().map(|content| unwrap(content)).collect();
         Ok(Self::new(detect(&bytes)?, bytes, endorsements))
     }
+
+    /// Reads one endorsement as [`from_files`](Self::from_files) does.
+    pub fn decode_endorsement(content: &[u8]) -> Vec<u8> {
+        unwrap(content)
+    }
 }
 
 fn detect(bytes: &[u8]) -> Result<Platform, Fault> {

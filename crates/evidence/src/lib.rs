@@ -40,6 +40,8 @@ mod pki;
 mod reader;
 mod registry;
 mod snp;
+#[cfg(test)]
+mod tests;
 mod tpm;
 mod verifier;
 

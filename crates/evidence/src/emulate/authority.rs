@@ -57,20 +57,23 @@ impl Subject {
     }
 
     pub fn authority(common_name: &str, key: &Key) -> Self {
-        let yes = element(BOOLEAN, &[0xff]);
-        let critical = |oid, value: Vec<u8>| {
-            sequence(&[object(oid), yes.clone(), element(OCTET_STRING, &value)])
-        };
-        let extensions = vec![
-            critical(&BASIC_CONSTRAINTS, sequence(std::slice::from_ref(&yes))),
-            // keyCertSign and cRLSign.
-            critical(&KEY_USAGE, element(BIT_STRING, &[1, 0x06])),
-        ];
-        Self { extensions, ..Self::leaf(common_name, key) }
+        let mut subject = Self::leaf(common_name, key);
+        subject.extend_critically(&BASIC_CONSTRAINTS, &sequence(&[element(BOOLEAN, &[0xff])]));
+        // keyCertSign and cRLSign.
+        subject.extend_critically(&KEY_USAGE, &element(BIT_STRING, &[1, 0x06]));
+        subject
     }
 
     pub fn serial(self, serial: &[u8]) -> Self {
         Self { serial: serial.to_vec(), ..self }
+    }
+
+    pub fn extend_critically(&mut self, oid: &Oid, value: &[u8]) {
+        self.extensions.push(sequence(&[
+            object(oid),
+            element(BOOLEAN, &[0xff]),
+            element(OCTET_STRING, value),
+        ]));
     }
 
     pub fn extend(&mut self, oid: &Oid, value: &[u8]) {

@@ -229,7 +229,7 @@ fn sized(bytes: &[u8]) -> Vec<u8> {
 pub(crate) struct QuotingEnclave {
     key: Key,
     /// The header and body, which end in the report data.
-    head: Vec<u8>,
+    pub head: Vec<u8>,
     /// All that follows the quote's signature.
     tail: Vec<u8>,
 }

@@ -14,7 +14,7 @@ use crate::pki::pinned;
 pub(crate) use document::{Body, Document, Endorsed};
 pub use pck::PckCa;
 pub use quote::Tee;
-pub(crate) use verify::{needs, verify_sgx, verify_tdx};
+pub(crate) use verify::{TCB_SIGNER, needs, verify_sgx, verify_tdx};
 
 /// Intel SGX Root CA.
 const ROOTS: [Fingerprint; 1] =

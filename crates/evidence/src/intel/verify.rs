@@ -20,7 +20,7 @@ use crate::pki::{
 use crate::reader::{is_zero, little_endian, padded};
 use crate::{Binding, Fault};
 
-pub(super) const TCB_SIGNER: &str = "Intel SGX TCB Signing";
+pub(crate) const TCB_SIGNER: &str = "Intel SGX TCB Signing";
 
 pub(crate) fn verify_sgx(
     check: &mut Check<'_>,

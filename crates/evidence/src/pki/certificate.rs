@@ -156,7 +156,7 @@ fn parse_extensions(mut list: Nodes<'_>) -> Option<Vec<Extension>> {
 }
 
 /// Escaped, and cut to a length fit for a message.
-fn common_name(name: &[u8]) -> String {
+pub(super) fn common_name(name: &[u8]) -> String {
     let value = Nodes(name).flat_map(Node::children).find_map(|attribute| {
         let mut parts = attribute.children();
         parts.tagged(OID).filter(|oid| oid.is(&COMMON_NAME)).and_then(|_| parts.next())

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use careful_whisper_core::Timestamp;
 
 use super::asn1::{INTEGER, SEQUENCE};
-use super::certificate::Signed;
+use super::certificate::{Signed, common_name};
 use super::{Certificate, Root};
 use crate::Fault;
 use crate::check::{Check, Period};
@@ -14,7 +14,7 @@ use crate::memory::Edition;
 #[derive(Debug, Clone)]
 pub(crate) struct Crl {
     signed: Signed,
-    pub issuer: Vec<u8>,
+    issuer: Vec<u8>,
     pub period: Period,
     serials: Vec<Vec<u8>>,
 }
@@ -33,6 +33,10 @@ impl Crl {
             }
         }
         Some(Self { signed, issuer, period, serials })
+    }
+
+    pub fn issuer_name(&self) -> String {
+        common_name(&self.issuer)
     }
 }
 

@@ -76,7 +76,8 @@ pub(crate) struct Chip {
     id: [u8; 64],
     tcb: Tcb,
     key: Key,
-    report: Vec<u8>,
+    /// Lacking only its user data and signature.
+    pub report: Vec<u8>,
 }
 
 impl Chip {

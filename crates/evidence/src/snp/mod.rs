@@ -11,7 +11,7 @@ use crate::pki::pinned;
 use crate::reader::{Reader, is_zero};
 pub use report::{Product, Tcb};
 pub(crate) use report::{Report, at};
-pub(crate) use verify::{needs, verify};
+pub(crate) use verify::{is_vcek_for, needs, verify};
 
 /// The ARKs of Milan, Genoa and Turin, in the order of [`Product::ALL`].
 const ROOTS: [Fingerprint; 3] = [

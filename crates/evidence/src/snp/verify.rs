@@ -147,15 +147,29 @@ fn describes(signer: &Certificate, product: Product, report: Report<'_>) -> Resu
     if hardware_id(signer).is_some_and(|id| !is_zero(chip) && padded::<64>(id) != chip) {
         return differs("another chip than the report's".into());
     }
-    let reported = report.tcb(at::REPORTED_TCB, product).parts();
-    for ((part, reported), oid) in reported.into_iter().zip(&oid::TCB) {
+    certifies_tcb(signer, product, report.tcb(at::REPORTED_TCB, product)).or_else(differs)
+}
+
+/// Whether this is the VCEK for that chip and TCB.
+pub(crate) fn is_vcek_for(
+    certificate: &Certificate,
+    product: Product,
+    chip: &[u8],
+    tcb: Tcb,
+) -> bool {
+    hardware_id(certificate).is_some_and(|id| padded::<64>(id) == padded(chip))
+        && certifies_tcb(certificate, product, tcb).is_ok()
+}
+
+fn certifies_tcb(signer: &Certificate, product: Product, tcb: Tcb) -> Result<(), String> {
+    for ((part, reported), oid) in tcb.parts().into_iter().zip(&oid::TCB) {
         let certified = match signer.extension(oid) {
             None if part == "fmc" && product != Product::Turin => Some(0),
             value => value.and_then(|value| Nodes(value).next()?.number()),
         };
         if certified != Some(reported.into()) {
             let certified = certified.map_or("none".into(), |it| it.to_string());
-            return differs(format!("{part} version {certified}, but the report has {reported}"));
+            return Err(format!("{part} version {certified}, but the report has {reported}"));
         }
     }
     Ok(())

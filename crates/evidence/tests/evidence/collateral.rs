@@ -44,7 +44,7 @@ fn the_needs_of_bare_evidence_are_what_its_vendor_serves() {
 fn a_missing_document_is_named_with_its_address_and_is_no_rejection() {
     for vendor in [&Platform::SEV_SNP, &Platform::TDX, &Platform::SGX].map(vendor) {
         let needs = Need::of(&with_all(vendor, &issued(1)).evidence, None).unwrap();
-        for need in needs.iter().filter(|need| !matches!(need, Need::AmdCrl { .. })) {
+        for need in needs.iter().filter(|need| !need.is_optional()) {
             let error = bringing(vendor, &issued(1), |other| other != need).verify().unwrap_err();
             let address =
                 if *need == Need::IntelRootCrl { "IntelSGXRootCA.der".into() } else { need.path() };

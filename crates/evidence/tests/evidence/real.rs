@@ -137,6 +137,20 @@ fn vendor_addresses_follow_the_product_and_the_platform() {
 
 #[test]
 #[ignore = "needs the evidence corpus"]
+fn each_needed_document_is_recognised_with_its_dates() {
+    for (case, trial) in genuine() {
+        for need in Need::of(&trial.evidence, None).unwrap() {
+            // Azure's JSON holds the VCEK itself.
+            let files =
+                [trial.evidence.endorsements.clone(), vec![trial.evidence.bytes.clone()]].concat();
+            let is_held = need.validity(&files).is_some_and(|period| period.contains(&trial.time));
+            assert_eq!(is_held, !need.is_optional(), "{}: {need}", case.name);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs the evidence corpus"]
 fn no_matching_level_is_not_out_of_date_and_no_rule_can_list_it() {
     let verified = real("tdx/v5-no-tcb-level").verify().unwrap();
     let Some(Claim::Text(word)) = verified.profile().claim("tcb_status") else { panic!() };

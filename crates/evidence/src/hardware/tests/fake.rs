@@ -1,0 +1,176 @@
+//! A machine whose devices behave as their documentation says, backed by an emulated vendor.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use careful_whisper_core::Platform;
+use zeroize::Zeroizing;
+
+use crate::cbor::Cbor;
+use crate::digest::sha256;
+use crate::emulate::{Guest, Vendor};
+use crate::hardware::machine::{Linux, Machine, Stream};
+use crate::reader::padded;
+use crate::{Attester, Evidence};
+
+const REPORTS: &str = "/sys/kernel/config/tsm/report";
+
+#[derive(Default)]
+pub struct Entry {
+    generation: u32,
+    inblob: Vec<u8>,
+    privlevel: Option<u8>,
+}
+
+#[derive(Default)]
+pub struct Fake {
+    pub tee: Option<Arc<dyn Attester>>,
+    /// Plain files and devices, with their content.
+    pub files: Mutex<BTreeMap<String, Vec<u8>>>,
+    pub entries: Mutex<BTreeMap<String, Entry>>,
+    pub key_requests: Mutex<Vec<[u8; 32]>>,
+    pub provider: &'static str,
+    pub privlevel_floor: u8,
+    /// Another process writes to an entry just before its report is read.
+    pub is_raced: bool,
+    /// The host supplies no certificates, and the firmware and the NSM refuse requests.
+    pub is_unhelpful: bool,
+    /// The socket that stands behind `/dev/tpmrm0`.
+    pub tpm: Option<PathBuf>,
+}
+
+impl Fake {
+    pub fn of(vendor: &Vendor) -> Self {
+        let (provider, files): (_, &[(&str, &[u8])]) = match vendor.platform().as_str() {
+            "sev-snp" => ("sev_guest\n", &[(REPORTS, b""), ("/dev/sev-guest", b"")]),
+            "tdx" => ("tdx_guest\n", &[(REPORTS, b"")]),
+            "cca" => ("arm_cca_guest\n", &[(REPORTS, b"")]),
+            "nitro" => ("", &[("/dev/nsm", b"")]),
+            _ => (
+                "",
+                &[
+                    ("/dev/attestation/attestation_type", b"dcap"),
+                    ("/dev/attestation/user_report_data", &[0; 64]),
+                    ("/dev/attestation/keys/_sgx_mrenclave", &[9; 16]),
+                ],
+            ),
+        };
+        let files = files.iter().map(|&(path, content)| (path.into(), content.into())).collect();
+        let tee = Some(vendor.attester(&Guest::new("api", "one")).unwrap());
+        Self { tee, provider, files: Mutex::new(files), ..Self::default() }
+    }
+
+    pub fn set(&self, path: &str, content: &[u8]) {
+        self.files.lock().unwrap().insert(path.into(), content.into());
+    }
+
+    fn attest(&self, user_data: &[u8]) -> Evidence {
+        self.tee.as_ref().unwrap().attest(user_data.try_into().unwrap(), &[]).unwrap()
+    }
+
+    fn is_snp(&self) -> bool {
+        self.tee.as_ref().is_some_and(|tee| tee.platform() == Platform::SEV_SNP)
+    }
+}
+
+/// GUID, offset and length for each entry, an entry of zeros, the data, and padding to a page.
+fn certificate_table(entries: &[Vec<u8>]) -> Vec<u8> {
+    let (mut table, mut offset) = (Vec::new(), 24 * (entries.len() + 1));
+    for entry in entries {
+        table.extend(
+            [&[0x63; 16][..], &(offset as u32).to_le_bytes(), &(entry.len() as u32).to_le_bytes()]
+                .concat(),
+        );
+        offset += entry.len();
+    }
+    table.extend([vec![0; 24], entries.concat()].concat());
+    table.resize(offset.next_multiple_of(4096), 0);
+    table
+}
+
+impl Machine for Fake {
+    fn exists(&self, path: &str) -> bool {
+        self.files.lock().unwrap().contains_key(path)
+    }
+
+    fn create_dir(&self, path: &str) -> io::Result<()> {
+        assert_eq!(Path::new(path).parent().unwrap(), Path::new(REPORTS));
+        assert!(self.entries.lock().unwrap().insert(path.into(), Entry::default()).is_none());
+        Ok(())
+    }
+
+    fn remove_dir(&self, path: &str) -> io::Result<()> {
+        self.entries.lock().unwrap().remove(path).map(drop).ok_or(ErrorKind::NotFound.into())
+    }
+
+    fn read(&self, path: &str) -> io::Result<Vec<u8>> {
+        let (folder, name) = path.rsplit_once('/').unwrap();
+        let mut entries = self.entries.lock().unwrap();
+        let Some(entry) = entries.get_mut(folder) else {
+            let files = self.files.lock().unwrap();
+            if path == "/dev/attestation/quote" {
+                return Ok(self.attest(&files["/dev/attestation/user_report_data"]).bytes);
+            }
+            return files.get(path).cloned().ok_or(ErrorKind::NotFound.into());
+        };
+        if name == "outblob" && self.is_raced {
+            (entry.generation, entry.inblob) = (entry.generation + 1, vec![0xee; 64]);
+        }
+        Ok(match name {
+            "provider" => self.provider.into(),
+            "generation" => format!("{}\n", entry.generation).into(),
+            "outblob" if entry.privlevel.unwrap_or(0) < self.privlevel_floor => {
+                return Err(ErrorKind::InvalidInput.into());
+            }
+            "outblob" => self.attest(&entry.inblob).bytes,
+            "privlevel_floor" if self.is_snp() => format!("{}\n", self.privlevel_floor).into(),
+            "auxblob" if self.is_snp() && self.is_unhelpful => Vec::new(),
+            "auxblob" if self.is_snp() => {
+                certificate_table(&self.attest(&entry.inblob).endorsements)
+            }
+            _ => return Err(ErrorKind::NotFound.into()),
+        })
+    }
+
+    fn write(&self, path: &str, content: &[u8]) -> io::Result<()> {
+        let (folder, name) = path.rsplit_once('/').unwrap();
+        match (self.entries.lock().unwrap().get_mut(folder), name) {
+            (Some(entry), "inblob") => {
+                (entry.inblob, entry.generation) = (content.into(), entry.generation + 1)
+            }
+            (Some(entry), "privlevel") => {
+                (entry.privlevel, entry.generation) =
+                    (Some(content[0] - b'0'), entry.generation + 1)
+            }
+            _ => {
+                *self.files.lock().unwrap().get_mut(path).ok_or(ErrorKind::NotFound)? =
+                    content.into()
+            }
+        }
+        Ok(())
+    }
+
+    fn connect_tpm(&self, _: &Path) -> io::Result<Box<dyn Stream>> {
+        Linux.connect_tpm(self.tpm.as_ref().ok_or(ErrorKind::NotFound)?)
+    }
+
+    fn nsm(&self, request: &[u8]) -> io::Result<Vec<u8>> {
+        let request = Cbor::parse(request, "the request").unwrap();
+        let user_data = request.get("Attestation").and_then(|it| it.get("user_data")?.bytes());
+        let response = match user_data.filter(|data| data.len() <= 512 && !self.is_unhelpful) {
+            Some(data) => {
+                ("Attestation", Cbor::map([("document", Cbor::Bytes(self.attest(data).bytes))]))
+            }
+            None => ("Error", "InternalError".into()),
+        };
+        Ok(Cbor::map([response]).to_vec())
+    }
+
+    fn snp_derive_key(&self, request: &[u8; 32]) -> io::Result<Zeroizing<[u8; 64]>> {
+        self.key_requests.lock().unwrap().push(*request);
+        let status = if self.is_unhelpful { 0x16 } else { 0 };
+        Ok(Zeroizing::new(padded(&[padded(&[status]), sha256(request)].concat())))
+    }
+}

@@ -1,0 +1,89 @@
+use careful_whisper_core::{Fingerprint, Platform};
+
+use super::{USER_DATA, assert_rejected, guest, key, root, verify};
+use crate::emulate::{Authority, Edition, Subject};
+use crate::pki::asn1::{BIT_STRING, BOOLEAN, Oid, element, integer, sequence};
+use crate::pki::{BASIC_CONSTRAINTS, Curve, KEY_USAGE};
+use crate::tpm::emulate::quote;
+use crate::{Evidence, Verified, VerifyError};
+
+fn subject(name: &str) -> Subject {
+    Subject::leaf(name, &key(Curve::P256, name))
+}
+
+/// The holder of the key for `name`, whatever its certificate lets it do.
+fn holder(name: &str) -> Authority {
+    root(name, Curve::P256).0
+}
+
+/// Verifies a TPM quote by the key "AK".
+fn quote_with(endorsements: &[&Vec<u8>], anchor: Fingerprint) -> Result<Verified, VerifyError> {
+    let quoted = quote(&key(Curve::P256, "AK"), &guest(), &USER_DATA).unwrap();
+    let endorsements = endorsements.iter().copied().chain([&quoted.signature]).cloned().collect();
+    verify(&Evidence::new(Platform::TPM, quoted.message, endorsements), anchor)
+}
+
+#[test]
+fn a_leaf_cannot_issue_certificates() {
+    let (root, anchor) = root("root", Curve::P256);
+    let ak = holder("middle").issue(&subject("AK")).unwrap();
+    let as_authority =
+        root.issue(&Subject::authority("middle", &key(Curve::P256, "middle"))).unwrap();
+    quote_with(&[&ak, &as_authority, &root.certificate], anchor).unwrap();
+    let as_leaf = root.issue(&subject("middle")).unwrap();
+    assert_rejected(quote_with(&[&ak, &as_leaf, &root.certificate], anchor), "may not issue");
+}
+
+#[test]
+fn a_limit_on_the_paths_length_is_kept() {
+    let (root, anchor) = root("root", Curve::P256);
+    let lower = holder("upper").delegate("lower", key(Curve::P256, "lower")).unwrap();
+    let ak = lower.issue(&subject("AK")).unwrap();
+    let with_limit = |limit| {
+        let mut upper = subject("upper");
+        upper
+            .extend(&BASIC_CONSTRAINTS, &sequence(&[element(BOOLEAN, &[0xff]), integer(&[limit])]));
+        quote_with(
+            &[&ak, &lower.certificate, &root.issue(&upper).unwrap(), &root.certificate],
+            anchor,
+        )
+    };
+    with_limit(1).unwrap();
+    assert_rejected(with_limit(0), "may not issue");
+}
+
+#[test]
+fn a_key_for_encryption_or_with_unknown_constraints_is_refused() {
+    let (root, anchor) = root("root", Curve::P256);
+    let (mut encrypting, mut constrained) = (subject("AK"), subject("AK"));
+    encrypting.extend(&KEY_USAGE, &element(BIT_STRING, &[5, 0x20]));
+    constrained.extend_critically(&Oid::new_unwrap("2.5.29.30"), &sequence(&[]));
+    for (subject, words) in [(encrypting, "not for signing"), (constrained, "unknown critical")] {
+        assert_rejected(
+            quote_with(&[&root.issue(&subject).unwrap(), &root.certificate], anchor),
+            words,
+        );
+    }
+}
+
+#[test]
+fn authorities_that_certify_each_other_lead_nowhere() {
+    let link =
+        |issuer, name| holder(issuer).delegate(name, key(Curve::P256, name)).unwrap().certificate;
+    let ak = holder("one").issue(&subject("AK")).unwrap();
+    let outcome =
+        quote_with(&[&ak, &link("one", "two"), &link("two", "one")], root("root", Curve::P256).1);
+    assert_rejected(outcome, "root of trust");
+}
+
+#[test]
+fn an_operators_crl_is_checked_when_present() {
+    let (root, anchor) = root("root", Curve::P256);
+    let ak = root.issue(&subject("AK").serial(&[7])).unwrap();
+    let edition = Edition::new(root.period.from, root.period.until);
+    let listing = |serial| {
+        quote_with(&[&ak, &root.certificate, &root.crl(&edition, &[vec![serial]]).unwrap()], anchor)
+    };
+    assert_eq!(listing(8).unwrap().claims()["crl_checked"], true);
+    assert_rejected(listing(7), "revoked");
+}
