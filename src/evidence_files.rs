@@ -7,6 +7,7 @@ use std::time::SystemTime;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
 use careful_whisper_core::policy::Policy;
+use careful_whisper_node::PolicyFile;
 use careful_whisper_core::text::{self, printable};
 use careful_whisper_core::{Platform, Timestamp};
 use careful_whisper_evidence::{
@@ -45,7 +46,7 @@ pub struct Checked {
 impl EvidenceFiles {
     /// Fails if the evidence could not be checked.
     pub fn check(&self, registry: &Registry) -> Result<Checked> {
-        let policy = self.policy.as_deref().map(|path| read_policy(path, registry)).transpose()?;
+        let policy = self.policy.as_ref().map(|path| PolicyFile::new(path).load(registry)).transpose()?;
         let mut anchors: Anchors = policy.iter().flat_map(Policy::roots).collect();
         for path in &self.trust_anchor {
             anchors
@@ -137,9 +138,4 @@ fn read_folder(
         }
     }
     Ok(())
-}
-
-fn read_policy(path: &Path, registry: &Registry) -> Result<Policy> {
-    let text = text::decode(&read(path)?).with_context(|| shown(path))?;
-    Policy::parse(&text, &registry.schemas()).with_context(|| shown(path))
 }

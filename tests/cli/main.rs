@@ -1,4 +1,9 @@
 #![allow(missing_docs, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod consortium;
+mod network;
+mod operations;
 mod policy_new;
+mod support;
+mod tunnel;
 mod verify;

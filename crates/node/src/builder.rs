@@ -9,12 +9,13 @@ use careful_whisper_evidence::{Attester, Registry};
 use tokio::sync::{Notify, broadcast, watch};
 
 use crate::clock::{self, Clock, WallClock};
+use crate::membership::{self, Membership};
 use crate::mesh::{self, Gate, Links};
 use crate::net::{self, Listener, Network};
 use crate::shared::{Counters, Shared, State, blocking};
 use crate::store::{Contents, Store};
 use crate::tls::{self, Tls};
-use crate::{Config, Error, Limits, Node, PolicyFile, api, files, upkeep};
+use crate::{Config, Error, Limits, Node, PolicyFile, api, discovery, files, tunnel, upkeep};
 
 /// The changes that a slow subscriber may fall behind by.
 const CHANGES_KEPT: usize = 1024;
@@ -33,6 +34,10 @@ pub struct Builder {
     pub(crate) listen: Vec<Address>,
     pub(crate) seeds: Vec<Address>,
     pub(crate) state: Option<PathBuf>,
+    pub(crate) membership: Option<Arc<Membership>>,
+    pub(crate) tunnels: tunnel::Tunnels,
+    pub(crate) api: api::Options,
+    pub(crate) mdns: bool,
     pub(crate) network: Arc<dyn Network>,
     pub(crate) clock: WallClock,
     /// Where the node's key and randomness come from, if not from the system: for seeded tests.
@@ -53,6 +58,7 @@ impl Builder {
             listen: Vec::new(),
             seeds: Vec::new(),
             state: None,
+            membership: None, tunnels: tunnel::Tunnels::default(), api: api::Options::default(), mdns: false,
             network: Arc::new(net::System),
             clock: clock::system(),
             seed: None,
@@ -276,6 +282,8 @@ impl Builder {
             attesters: self.attesters,
             policy_file: self.policy_file,
             store: store.map(Mutex::new),
+            membership: self.membership,
+            tunnels: self.tunnels,
             gate: Gate::new(&self.limits),
             limits: self.limits,
             counters: Counters::default(),
@@ -292,6 +300,10 @@ impl Builder {
         });
         let node = Node::owning(shared.clone());
         shared.spawn(upkeep::announce(shared.clone()));
+        membership::start(&node).await?;
+        tunnel::start(&node).await?;
+        api::start(&node, socket, self.api).await?;
+        if self.mdns { discovery::start(&node)?; }
         for listener in listeners {
             shared.spawn(mesh::accept(shared.clone(), listener));
         }
@@ -300,9 +312,6 @@ impl Builder {
         }
         if shared.store.is_some() {
             shared.spawn(upkeep::keep_saved(shared.clone()));
-        }
-        if let Some(socket) = socket {
-            shared.spawn(api::serve(node.borrowed(), socket));
         }
         let addresses: Vec<String> = shared.addresses.iter().map(Address::to_string).collect();
         let emulated = shared.attesters.iter().any(|attester| attester.is_emulated());

@@ -3,13 +3,13 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use careful_whisper_core::{Address, Platform, PublicKey, text};
+use careful_whisper_core::{Address, Mode, Platform, PublicKey, text};
 use careful_whisper_evidence::{Registry, hardware};
 use serde::Deserialize;
 use serde::de::{self, Deserializer};
 
 use crate::attesters::{self, Emulated};
-use crate::{Builder, Error, Limits, Node, PolicyFile, files};
+use crate::{Builder, Error, Limits, Node, PolicyFile, api, files, membership, tunnel};
 
 /// A `node.toml`, as `docs/configuration.md` describes it.
 #[derive(Debug, Clone, Deserialize)]
@@ -38,6 +38,17 @@ pub struct Config {
     serve_observers: bool,
     #[serde(default = "default_skew", deserialize_with = "duration")]
     clock_skew: Duration,
+    #[serde(default)]
+    pub(crate) mode: Mode,
+    pub(crate) membership: Option<membership::Settings>,
+    #[serde(default)]
+    pub(crate) expose: Vec<tunnel::ExposeSettings>,
+    #[serde(default)]
+    pub(crate) forward: Vec<tunnel::ForwardSettings>,
+    #[serde(default)]
+    mdns: bool,
+    #[serde(default)]
+    pub(crate) api: api::Settings,
     #[serde(default)]
     limits: Limits,
     pub(crate) emulated: Option<Emulated>,
@@ -143,6 +154,7 @@ impl Config {
         builder.core.address.clone_from(&self.advertise);
         builder.state = self.state();
         builder.attesters = self.attesters()?;
-        Ok(builder)
+        builder.mdns = self.mdns;
+        membership::configure(tunnel::configure(api::configure(builder, self)?, self)?, self)
     }
 }

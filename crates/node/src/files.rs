@@ -52,7 +52,8 @@ pub(crate) fn parse_toml<T: DeserializeOwned>(source: &str, path: &Path) -> Resu
     })
 }
 
-pub(crate) fn random<const N: usize>() -> Result<Zeroizing<[u8; N]>, Error> {
+/// Secret random bytes from the system.
+pub fn random<const N: usize>() -> Result<Zeroizing<[u8; N]>, Error> {
     let mut bytes = Zeroizing::new([0; N]);
     aws_lc_rs::rand::fill(bytes.as_mut_slice())?;
     Ok(bytes)

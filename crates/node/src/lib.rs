@@ -36,9 +36,12 @@ mod attesters;
 mod builder;
 mod clock;
 mod config;
+mod discovery;
 mod error;
 pub mod files;
+mod inspect;
 mod limits;
+pub mod membership;
 mod mesh;
 mod net;
 mod node;
@@ -49,6 +52,7 @@ mod store;
 #[cfg(test)]
 mod tests;
 mod tls;
+pub mod tunnel;
 mod upkeep;
 
 pub use builder::Builder;

@@ -12,6 +12,8 @@ use careful_whisper_evidence::{Attester, Registry};
 use tokio::sync::{Notify, broadcast, watch};
 
 use crate::clock::Clock;
+use crate::membership::Membership;
+use crate::tunnel::Tunnels;
 use crate::mesh::{Gate, Links};
 use crate::net::Network;
 use crate::store::Store;
@@ -53,6 +55,8 @@ pub(crate) struct Shared {
     pub(crate) attesters: Vec<Arc<dyn Attester>>,
     pub(crate) policy_file: Option<PolicyFile>,
     pub(crate) store: Option<Mutex<Store>>,
+    pub(crate) membership: Option<Arc<Membership>>,
+    pub(crate) tunnels: Tunnels,
     pub(crate) gate: Gate,
     pub(crate) counters: Counters,
     pub(crate) state: Mutex<State>,

@@ -1,0 +1,7 @@
+#![allow(missing_docs, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod api;
+mod membership;
+mod mesh;
+mod support;
+mod tunnel;

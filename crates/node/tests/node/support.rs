@@ -1,0 +1,76 @@
+//! Emulated nodes on loopback.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use careful_whisper_core::Identity;
+use careful_whisper_node::evidence::emulate::{Guest, Vendor};
+use careful_whisper_node::evidence::{Attester, Registry};
+use careful_whisper_node::{Builder, Node, Platform, Policy};
+
+/// Far longer than anything takes, even on a loaded machine.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+pub fn vendor(platform: &Platform) -> &'static Vendor {
+    static SNP: OnceLock<Vendor> = OnceLock::new();
+    static TDX: OnceLock<Vendor> = OnceLock::new();
+    let (_, vendor) = [("sev-snp", &SNP), ("tdx", &TDX)].into_iter().find(|(name, _)| *name == platform.as_str()).unwrap();
+    vendor.get_or_init(|| Vendor::generate(platform).unwrap())
+}
+
+pub fn operator() -> Identity {
+    Identity::from_seed(&[9; 32])
+}
+
+/// A policy under which each of `codes` may vouch, on SEV-SNP and on TDX, by a rule of its name.
+pub fn policy_text(top: &str, codes: &[&str]) -> String {
+    let mut text = format!("network = \"test\"\noperators = \"{}\"\n{top}\n", operator().public_key());
+    for (code, platform) in codes.iter().flat_map(|code| [(code, Platform::SEV_SNP), (code, Platform::TDX)]) {
+        text += &format!("[[allow]]\nname = \"{code}\"\n{}\n", vendor(&platform).allow_rule(&Guest::new(code, "")).unwrap());
+    }
+    text
+}
+
+pub fn policy(top: &str, codes: &[&str]) -> Policy {
+    Policy::parse(&policy_text(top, codes), &Registry::built_in().schemas()).unwrap()
+}
+
+/// An attester on a machine of its own.
+pub fn attester(platform: &Platform, code: &str) -> Arc<dyn Attester> {
+    let machine = hex::encode(*careful_whisper_node::files::random::<8>().unwrap());
+    vendor(platform).attester(&Guest::new(code, &machine)).unwrap()
+}
+
+/// A node with no attester yet, which joins through `seeds`.
+pub fn bare(policy: &Policy, seeds: &[&Node]) -> Builder {
+    let builder = Node::builder(policy.clone()).listen("127.0.0.1:0".parse().unwrap());
+    seeds.iter().fold(builder, |builder, seed| builder.seed(seed.addresses()[0].clone()))
+}
+
+/// A TDX node that runs `code`.
+pub fn builder(code: &str, policy: &Policy, seeds: &[&Node]) -> Builder {
+    bare(policy, seeds).attester(attester(&Platform::TDX, code))
+}
+
+/// `count` nodes that run "app" and all trust each other. The first is the others' seed.
+pub async fn network(count: usize, policy: &Policy) -> Vec<Node> {
+    let mut nodes: Vec<Node> = Vec::new();
+    for _ in 0..count {
+        nodes.push(builder("app", policy, &Vec::from_iter(nodes.first())).start().await.unwrap());
+    }
+    until("all trust each other", || all_trust(&nodes)).await;
+    nodes
+}
+
+pub fn all_trust(nodes: &[Node]) -> bool {
+    nodes.iter().all(|node| nodes.iter().all(|other| other.id() == node.id() || node.is_trusted(other.id())))
+}
+
+pub async fn until(what: &str, mut condition: impl FnMut() -> bool) {
+    let wait = async {
+        while !condition() {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    };
+    tokio::time::timeout(PATIENCE, wait).await.unwrap_or_else(|_| panic!("timed out waiting until {what}"));
+}

@@ -1,0 +1,53 @@
+//! `run`: the daemon.
+
+use anyhow::Result;
+use careful_whisper_node::Builder;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::daemon::{self, Logging, Stop, Target};
+use crate::output::{Answer, Output};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    target: Target,
+    #[command(flatten)]
+    logging: Logging,
+}
+
+pub fn run(args: Args, output: Output) -> Result<Answer> {
+    args.logging.start();
+    daemon::raise_open_files();
+    // The node's key is in memory, and a core dump would put it on the host's disk.
+    rustix::process::setrlimit(
+        rustix::process::Resource::Core,
+        rustix::process::Rlimit { current: Some(0), maximum: Some(0) },
+    )?;
+    let builder = Builder::from_file(&args.target.config)?;
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(serve(builder, output));
+    // A device or a name server that hangs must not keep the process alive.
+    runtime.shutdown_background();
+    result
+}
+
+async fn serve(builder: Builder, output: Output) -> Result<Answer> {
+    let (mut stop, mut hangup) = (Stop::listen()?, signal(SignalKind::hangup())?);
+    let node = builder.start().await?;
+    loop {
+        tokio::select! {
+            () = stop.requested() => break,
+            _ = hangup.recv() => match node.reload_policy().await {
+                Ok(()) => tracing::info!(version = node.policy().version(), trusted = node.trusted_count(), "policy reloaded"),
+                Err(error) => tracing::error!("the old policy stays in force: {}", error.to_string().replace('\n', " ")),
+            },
+        }
+    }
+    let status = node.status();
+    node.shutdown().await?;
+    tracing::info!("node stopped");
+    if output.json {
+        output.print(&status, String::new)?;
+    }
+    Ok(Answer::Yes)
+}
