@@ -4,6 +4,7 @@ mod consortium;
 mod network;
 mod operations;
 mod policy_new;
+mod sim;
 mod support;
 mod tunnel;
 mod verify;

@@ -13,11 +13,11 @@ use tokio::sync::{Notify, broadcast, watch};
 
 use crate::clock::Clock;
 use crate::membership::Membership;
-use crate::tunnel::Tunnels;
 use crate::mesh::{Gate, Links};
 use crate::net::Network;
 use crate::store::Store;
 use crate::tls::Tls;
+use crate::tunnel::Tunnels;
 use crate::{Limits, PolicyFile};
 
 /// Locks a mutex. Our critical sections do not panic; if one did, stopping would help nobody.

@@ -14,7 +14,10 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 pub fn vendor(platform: &Platform) -> &'static Vendor {
     static SNP: OnceLock<Vendor> = OnceLock::new();
     static TDX: OnceLock<Vendor> = OnceLock::new();
-    let (_, vendor) = [("sev-snp", &SNP), ("tdx", &TDX)].into_iter().find(|(name, _)| *name == platform.as_str()).unwrap();
+    let (_, vendor) = [("sev-snp", &SNP), ("tdx", &TDX)]
+        .into_iter()
+        .find(|(name, _)| *name == platform.as_str())
+        .unwrap();
     vendor.get_or_init(|| Vendor::generate(platform).unwrap())
 }
 
@@ -24,9 +27,15 @@ pub fn operator() -> Identity {
 
 /// A policy under which each of `codes` may vouch, on SEV-SNP and on TDX, by a rule of its name.
 pub fn policy_text(top: &str, codes: &[&str]) -> String {
-    let mut text = format!("network = \"test\"\noperators = \"{}\"\n{top}\n", operator().public_key());
-    for (code, platform) in codes.iter().flat_map(|code| [(code, Platform::SEV_SNP), (code, Platform::TDX)]) {
-        text += &format!("[[allow]]\nname = \"{code}\"\n{}\n", vendor(&platform).allow_rule(&Guest::new(code, "")).unwrap());
+    let mut text =
+        format!("network = \"test\"\noperators = \"{}\"\n{top}\n", operator().public_key());
+    for (code, platform) in
+        codes.iter().flat_map(|code| [(code, Platform::SEV_SNP), (code, Platform::TDX)])
+    {
+        text += &format!(
+            "[[allow]]\nname = \"{code}\"\n{}\n",
+            vendor(&platform).allow_rule(&Guest::new(code, "")).unwrap()
+        );
     }
     text
 }
@@ -63,7 +72,9 @@ pub async fn network(count: usize, policy: &Policy) -> Vec<Node> {
 }
 
 pub fn all_trust(nodes: &[Node]) -> bool {
-    nodes.iter().all(|node| nodes.iter().all(|other| other.id() == node.id() || node.is_trusted(other.id())))
+    nodes.iter().all(|node| {
+        nodes.iter().all(|other| other.id() == node.id() || node.is_trusted(other.id()))
+    })
 }
 
 pub async fn until(what: &str, mut condition: impl FnMut() -> bool) {
@@ -72,5 +83,7 @@ pub async fn until(what: &str, mut condition: impl FnMut() -> bool) {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     };
-    tokio::time::timeout(PATIENCE, wait).await.unwrap_or_else(|_| panic!("timed out waiting until {what}"));
+    tokio::time::timeout(PATIENCE, wait)
+        .await
+        .unwrap_or_else(|_| panic!("timed out waiting until {what}"));
 }
