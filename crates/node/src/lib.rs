@@ -31,6 +31,10 @@
 //! # Ok(()) }
 //! ```
 
+// So that tests inside and outside the crate can share their helpers.
+#[cfg(test)]
+extern crate self as careful_whisper_node;
+
 pub mod api;
 mod attesters;
 mod builder;

@@ -1,0 +1,240 @@
+//! Whole nodes, with real TLS and emulated evidence, on a simulated network that loses, delays and
+//! partitions, with restarts and skewed clocks. A seed fixes the faults.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
+
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use turmoil::net::{TcpListener, TcpStream};
+
+use super::support::{attester, operator, policy};
+use crate::net::{Listener, Network, Pending, Stream};
+use crate::{Address, Limits, Node, NodeId, Platform, Revocation, Target, Timestamp};
+
+/// The last host runs the wrong code, and the one before it is revoked along the way.
+const HOSTS: usize = 6;
+const ROGUE: usize = HOSTS - 1;
+const REVOKED: usize = HOSTS - 2;
+const LIFETIME: Duration = Duration::from_secs(12);
+const MAX_SKEW_MILLIS: u64 = 1500;
+const FAULTS_END: Duration = Duration::from_secs(20);
+const TICK: Duration = Duration::from_millis(25);
+const LOOK: Duration = Duration::from_millis(250);
+
+struct Simulated;
+
+impl Network for Simulated {
+    fn bind<'a>(&'a self, _: &'a Address) -> Pending<'a, Box<dyn Listener>> {
+        Box::pin(async {
+            Ok(Box::new(TcpListener::bind("0.0.0.0:7400").await?) as Box<dyn Listener>)
+        })
+    }
+
+    fn connect<'a>(&'a self, address: &'a Address) -> Pending<'a, Stream> {
+        let Address::Ip(ip, port) = *address else { panic!("{address} is not resolved") };
+        Box::pin(async move { Ok(Box::new(TcpStream::connect((ip, port)).await?) as Stream) })
+    }
+
+    fn resolve<'a>(&'a self, address: &'a Address) -> Pending<'a, Vec<Address>> {
+        Box::pin(async move {
+            Ok(vec![match address {
+                Address::Name(name, port) => Address::Ip(turmoil::lookup(&**name), *port),
+                other => other.clone(),
+            }])
+        })
+    }
+}
+
+impl Listener for TcpListener {
+    fn address(&self) -> io::Result<Address> {
+        self.local_addr().map(Address::from)
+    }
+
+    fn accept(&self) -> Pending<'_, (Stream, Address)> {
+        Box::pin(async {
+            TcpListener::accept(self)
+                .await
+                .map(|(stream, source)| (Box::new(stream) as Stream, source.into()))
+        })
+    }
+}
+
+/// What the test knows to be true, and what each host last believed.
+#[derive(Default)]
+struct Truth {
+    elapsed: Arc<AtomicU64>,
+    /// The host of every identity that there has been, and when it was last alive.
+    identities: RefCell<BTreeMap<NodeId, (usize, Duration)>>,
+    views: RefCell<BTreeMap<usize, (NodeId, BTreeSet<NodeId>)>>,
+    /// The revoked identity, once host 0 has acknowledged that.
+    revoked: Cell<Option<NodeId>>,
+    /// The identities that have held the revocation, and kept a store to hold it in.
+    informed: RefCell<BTreeSet<NodeId>>,
+}
+
+impl Truth {
+    fn now(&self) -> Duration {
+        Duration::from_millis(self.elapsed.load(Relaxed))
+    }
+
+    /// Checks one honest node's beliefs for wrong trust.
+    fn audit(&self, host: usize, node: &Node) {
+        let trusted: BTreeSet<NodeId> = node.peers().iter().map(|peer| peer.id).collect();
+        if !node.revocations().is_empty() {
+            self.informed.borrow_mut().insert(node.id());
+        }
+        for id in trusted.iter().filter(|_| host != ROGUE) {
+            let (subject, last_alive) = self.identities.borrow()[id];
+            let longest = LIFETIME
+                + Duration::from_millis(2 * MAX_SKEW_MILLIS)
+                + LOOK
+                + Duration::from_secs(4);
+            assert_ne!(subject, ROGUE, "host {host} trusts the rogue");
+            assert!(self.now() <= last_alive + longest, "host {host} trusts the long-dead {id:?}");
+            let knows =
+                !node.revocations().is_empty() || (host == 0 && self.revoked.get().is_some());
+            assert!(
+                !(knows && self.revoked.get() == Some(*id)),
+                "host {host} trusts a node that it knows is revoked"
+            );
+        }
+        self.views.borrow_mut().insert(host, (node.id(), trusted));
+    }
+
+    fn has_converged(&self) -> bool {
+        let (views, Some(revoked)) = (self.views.borrow(), self.revoked.get()) else {
+            return false;
+        };
+        let honest = || (0..REVOKED).map(|host| &views[&host]);
+        honest().all(|(id, trusted)| {
+            self.informed.borrow().contains(id)
+                && !trusted.contains(&revoked)
+                && honest().all(|(other, _)| other == id || trusted.contains(other))
+        })
+    }
+}
+
+fn name(host: usize) -> String {
+    format!("host{host}")
+}
+
+fn add_host(sim: &mut turmoil::Sim<'_>, host: usize, truth: &Rc<Truth>, rng: &mut StdRng) {
+    let start =
+        Timestamp::from(SystemTime::now()).as_millis() + rng.random_range(0..2 * MAX_SKEW_MILLIS);
+    // The others come back from a crash with a new identity and an empty table.
+    let folder = (host == 0 || host == REVOKED || rng.random_bool(0.5))
+        .then(|| Rc::new(tempfile::tempdir().unwrap()));
+    let attester = attester(&Platform::TDX, if host == ROGUE { "wrong" } else { "app" });
+    let (revoke_at, rng) =
+        (FAULTS_END.mul_f64(rng.random()), Rc::new(RefCell::new(StdRng::from_rng(rng))));
+    let truth = truth.clone();
+    sim.host(name(host), move || {
+        let limits = Limits { links: 2, timeout: Duration::from_secs(2), ..Limits::default() };
+        let mut builder = Node::builder(policy("lifetime = \"12s\"", &["app"]))
+            .attester(attester.clone())
+            .listen("0.0.0.0:7400".parse().unwrap())
+            .seed("host0:7400".parse().unwrap())
+            .seed("host1:7400".parse().unwrap())
+            .clock_skew(Duration::from_millis(2 * MAX_SKEW_MILLIS))
+            .limits(limits);
+        let elapsed = truth.elapsed.clone();
+        builder.clock = Arc::new(move || Timestamp::from_millis(start + elapsed.load(Relaxed)));
+        (builder.network, builder.seed) = (Arc::new(Simulated), Some(rng.borrow_mut().random()));
+        builder.state = folder.as_ref().map(|folder| folder.path().into());
+        let truth = truth.clone();
+        async move {
+            let node = builder.start().await?;
+            loop {
+                truth.identities.borrow_mut().insert(node.id(), (host, truth.now()));
+                let target = truth.views.borrow().get(&REVOKED).map(|view| view.0);
+                if let Some(id) = target.filter(|_| {
+                    host == 0 && truth.now() >= revoke_at && truth.revoked.get().is_none()
+                }) {
+                    node.revoke(Revocation::sign(
+                        &operator(),
+                        "test",
+                        [Target::Node(id)],
+                        false,
+                        Timestamp::from_millis(start),
+                    )?)
+                    .await?;
+                    truth.revoked.set(Some(id));
+                }
+                truth.audit(host, &node);
+                tokio::time::sleep(LOOK).await;
+            }
+        }
+    });
+}
+
+fn run(seed: u64) {
+    let rng = &mut StdRng::seed_from_u64(seed);
+    let mut sim = turmoil::Builder::new()
+        .rng_seed(seed)
+        .tick_duration(TICK)
+        .simulation_duration(Duration::from_secs(600))
+        .max_message_latency(Duration::from_millis(rng.random_range(10..300)))
+        .tcp_capacity(1024)
+        .build();
+    let truth = Rc::new(Truth::default());
+    (0..HOSTS).for_each(|host| add_host(&mut sim, host, &truth, rng));
+    let step = |sim: &mut turmoil::Sim<'_>| {
+        sim.step().unwrap();
+        truth.elapsed.store(sim.elapsed().as_millis() as u64, Relaxed);
+    };
+    let pairs = || (0..HOSTS).flat_map(|a| (0..a).map(move |b| (name(a), name(b), a, b)));
+
+    let mut down = BTreeSet::new();
+    step(&mut sim);
+    while truth.now() < FAULTS_END {
+        let host = rng.random_range(0..HOSTS);
+        match rng.random_range(0..400) {
+            0..3 if down.insert(host) => sim.crash(name(host)),
+            3..30 if down.remove(&host) => sim.bounce(name(host)),
+            30..32 => {
+                let side: u32 = rng.random();
+                pairs()
+                    .filter(|&(_, _, a, b)| (side >> a ^ side >> b) & 1 == 1)
+                    .for_each(|(a, b, ..)| sim.partition(a, b));
+            }
+            32..34 => pairs().for_each(|(a, b, ..)| sim.repair(a, b)),
+            34..38 => sim.set_fail_rate(rng.random_range(0.0..0.03)),
+            _ => {}
+        }
+        step(&mut sim);
+    }
+    sim.set_fail_rate(0.0);
+    pairs().for_each(|(a, b, ..)| sim.repair(a, b));
+    down.into_iter().for_each(|host| sim.bounce(name(host)));
+
+    // Views from before a restart must not count, so every host gets to look first.
+    while truth.now() < FAULTS_END + 2 * LOOK || !truth.has_converged() {
+        assert!(
+            truth.now() < FAULTS_END + 2 * LIFETIME,
+            "seed {seed} does not converge: {:#?}",
+            truth.views.borrow()
+        );
+        step(&mut sim);
+    }
+}
+
+#[test]
+fn a_few_seeds_of_faults_give_no_wrong_trust_and_converge() {
+    (0..4).for_each(run);
+}
+
+#[test]
+#[ignore = "takes minutes; CI runs it"]
+fn two_hundred_seeds_of_faults_give_no_wrong_trust_and_converge() {
+    std::thread::scope(|scope| {
+        for half in 0..2 {
+            scope.spawn(move || (4..204).filter(|seed| seed % 2 == half).for_each(run));
+        }
+    });
+}
