@@ -36,7 +36,11 @@ fn is_name(name: &str) -> bool {
 impl Address {
     /// A listener on all interfaces is to be reached at the address that its connection came from.
     pub(crate) fn seen_from(self, source: Option<&Address>) -> Option<Self> {
-        match (self, source) {
+        let address = match self {
+            Self::Ip(ip, port) => Self::Ip(ip.to_canonical(), port),
+            other => other,
+        };
+        match (address, source) {
             (Self::Ip(ip, port), Some(Self::Ip(seen, _))) if ip.is_unspecified() => {
                 Some(Self::Ip(*seen, port))
             }

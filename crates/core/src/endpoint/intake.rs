@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::memo::Memo;
 use super::{Endpoint, Mode, Refusal};
-use crate::id::NodeId;
+use crate::id::{HardwareId, NodeId};
 use crate::profile::{Profile, ProfileId};
 use crate::record::{Proof, Record, RecordKey};
 use crate::table::{Candidate, Copy, Custody, Declined, Rated, Source, Witnessed};
@@ -17,6 +17,9 @@ const KEPT_REFUSALS: usize = 128;
 /// Facts about refused nodes are spread for the sake of other policies, but any TEE can ask to be
 /// attested, so each node puts only a few about at a time.
 const MAX_SPREAD_REFUSALS: usize = 16;
+/// How many failed nodes are remembered beyond the table's size, so that strangers cannot fill
+/// memory. Past it, only failures of subjects that the table knows override hearsay.
+const MAX_FAILED_STRANGERS: usize = 1024;
 
 /// What came of one batch.
 #[derive(Debug, Default)]
@@ -176,38 +179,69 @@ impl Endpoint {
 
     /// Spreads the facts about a node that the policy refused, if few such are about.
     pub(crate) fn keep_refused(&mut self, record: Record, now: Timestamp) {
-        self.spread_refusals.retain(|&until| now < until);
+        self.spread_refusals.retain(|&(_, until)| now < until);
         let (subject, until) = (record.facts.subject, record.facts.expires_at);
-        let spreads =
-            self.config.mode != Mode::Hardened && self.spread_refusals.len() < MAX_SPREAD_REFUSALS;
+        let halfway = now + self.policy().lifetime() / 2;
+        let spreads = self.config.mode != Mode::Hardened
+            && self.spread_refusals.len() < MAX_SPREAD_REFUSALS
+            && !self.spread_refusals.iter().any(|&(id, until)| id == subject && halfway < until);
+        // Hearsay with this very profile stays free to count under a later policy, unless the
+        // machine was the fault: hearsay could then keep the profile and name another machine.
+        let profile = self.policy().refuses_on_any_machine(&record.profile);
+        let profile = profile.then(|| record.profile.id());
         if spreads && self.keep_direct(record, now).is_ok() {
-            self.spread_refusals.push(until);
-        } else {
-            self.distrust(subject, now);
+            self.spread_refusals.push((subject, until));
         }
+        self.note_failure(subject, Witnessed { profile, until }, now);
     }
 
     /// Stops hearsay about `subject` from counting for a lifetime, or until it passes directly.
     pub(crate) fn distrust(&mut self, subject: NodeId, now: Timestamp) {
-        // Only for a subject that the table knows, so that strangers cannot fill memory.
-        if self.table.shelf.about(subject).next().is_some() {
-            self.table.witness(
-                subject,
-                Witnessed { profile: None, until: now + self.policy().lifetime() },
-                now,
-            );
+        let until = now + self.policy().lifetime();
+        self.note_failure(subject, Witnessed { profile: None, until }, now);
+    }
+
+    fn note_failure(&mut self, subject: NodeId, seen: Witnessed, now: Timestamp) {
+        let table = &mut self.table;
+        if table.shelf.about(subject).next().is_some()
+            || table.witnessed.contains_key(&subject)
+            || table.witnessed.len() < table.shelf.len() + MAX_FAILED_STRANGERS
+        {
+            table.witness(subject, seen, now);
         }
     }
 
-    /// The profile by which `subject` is trusted on hearsay, if that is not `seen`.
+    /// Under a shorter lifetime, what was seen here must not go on overriding newer records after
+    /// its own has stopped counting.
+    pub(super) fn shorten_witnessed(&mut self) {
+        let mut witnessed = std::mem::take(&mut self.table.witnessed);
+        for (&subject, seen) in &mut witnessed {
+            let slots = self.table.shelf.about(subject).map(|(_, slot)| slot);
+            let own = slots
+                .filter(|slot| slot.is_direct() && Some(slot.rated.profile.id()) == seen.profile);
+            let end = own.map(|slot| self.table.counts_until(slot)).max();
+            seen.until = seen.until.min(end.unwrap_or(Timestamp::NEVER));
+        }
+        self.table.witnessed = witnessed;
+    }
+
+    /// The profile by which `subject` is trusted on hearsay, if `seen` does not bear that out.
+    /// A claim that was left out contradicts nothing.
     pub(crate) fn contradicted(
         &self,
         subject: NodeId,
-        seen: Option<&Profile>,
+        seen: Option<(&Profile, Option<HardwareId>)>,
         now: Timestamp,
     ) -> Option<ProfileId> {
         let mut hearsay = self.table.counting(subject, now).filter(|slot| !slot.is_direct());
-        hearsay.find(|slot| Some(&slot.rated.profile) != seen).map(|slot| slot.rated.profile.id())
+        let wrong = hearsay.find(|slot| {
+            seen.is_none_or(|(profile, hardware)| {
+                let said = &slot.rated.profile;
+                hardware != slot.facts.hardware
+                    || profile.without(|name| said.claim(name).is_none()) != *said
+            })
+        });
+        wrong.map(|slot| slot.rated.profile.id())
     }
 
     pub(crate) fn count_attestation(&mut self) {

@@ -79,8 +79,10 @@ pub struct Endpoint {
     renewal: renewal::Renewal,
     epoch_keys: Vec<EpochKey>,
     refusals: VecDeque<Refusal>,
-    /// When the records of refused nodes that this node has put about will expire.
-    spread_refusals: Vec<Timestamp>,
+    /// The refused nodes whose records this node has put about, and when those expire.
+    spread_refusals: Vec<(NodeId, Timestamp)>,
+    /// When a list of revocations that is dated ahead begins to count.
+    next_list_at: Timestamp,
     spot_check_salt: Salt,
     attestations_verified: u64,
 }
@@ -109,6 +111,7 @@ impl Endpoint {
             epoch_keys: Vec::new(),
             refusals: VecDeque::new(),
             spread_refusals: Vec::new(),
+            next_list_at: Timestamp::NEVER,
             spot_check_salt: Salt::new(crate::hash::hash128("spot-check", &[&entropy.draw()])),
             attestations_verified: 0,
             entropy,
@@ -167,24 +170,27 @@ impl Endpoint {
 
     /// When something next expires.
     pub fn deadline(&self) -> Timestamp {
-        self.table.next_due
+        self.table.next_due.min(self.next_list_at)
     }
 
     /// Drops what has expired. Cheap when nothing has.
     pub fn handle_timeout(&mut self, now: Timestamp) {
+        if now >= self.next_list_at {
+            self.apply_revocations(now);
+        }
         self.table.expire(now);
     }
 
     /// Says that the wall clock, which should read `from`, reads `to`. Call it before passing the
     /// new time anywhere else: records cut short by a mistaken leap can then return after it.
     pub fn handle_clock_step(&mut self, from: Timestamp, to: Timestamp) {
-        self.table.expire(from);
+        self.handle_timeout(from);
         if to < from {
             self.memos.clear();
             self.renewal.reset();
             self.spread_refusals.clear();
         }
-        self.table.fresh_until = self.revocations.fresh_until(self.policy(), to + self.config.skew);
+        self.date_lists(to);
         self.table.step_clock(from, to);
     }
 
@@ -195,6 +201,7 @@ impl Endpoint {
         }
         self.revocations.reindex(&policy);
         self.table.set_policy(policy, now);
+        self.shorten_witnessed();
         self.memos.clear();
         self.apply_revocations(now);
         Ok(())
@@ -209,7 +216,7 @@ impl Endpoint {
         if !self.is_operator(&revocation) {
             return Err(RevocationError::UnknownSigner(revocation.signer()));
         }
-        let is_news = self.revocations.add(revocation, &self.table.policy, true)?;
+        let is_news = self.add_revocation(revocation, now)?;
         if is_news {
             self.apply_revocations(now);
         }
@@ -230,9 +237,25 @@ impl Endpoint {
         self.policy().operators().contains(&revocation.signer())
     }
 
+    /// Returns whether it was news. It has no effect on the table until it is applied.
+    pub(crate) fn add_revocation(
+        &mut self,
+        revocation: Revocation,
+        now: Timestamp,
+    ) -> Result<bool, RevocationError> {
+        self.revocations.add(revocation, &self.table.policy, now + self.config.skew, true)
+    }
+
+    fn date_lists(&mut self, now: Timestamp) {
+        let (policy, skew) = (&self.table.policy, self.config.skew);
+        let next = self.revocations.list_dates(policy).filter(|&date| date > now + skew).min();
+        self.next_list_at = next.map_or(Timestamp::NEVER, |date| date - skew);
+        self.table.fresh_until = self.revocations.fresh_until(policy, now + skew);
+    }
+
     pub(crate) fn apply_revocations(&mut self, now: Timestamp) {
+        self.date_lists(now);
         let (policy, revocations) = (self.table.policy.clone(), &self.revocations);
-        self.table.fresh_until = revocations.fresh_until(&policy, now + self.config.skew);
         self.table.retain(now, |facts, rated, copy| {
             let mut profiles = copy.custody.profiles.iter().chain([&rated.profile]);
             revocations.bars_record(facts, copy.proof.as_deref()).is_none()

@@ -46,18 +46,20 @@ impl Endpoint {
             .about(self.id())
             .map(|(_, slot)| slot)
             .filter(|slot| slot.clean_copies().next().is_some());
+        // A record that the policy refuses, as from a verifier with no CRL, renews nothing, unless
+        // this node's own policy accepts no record of it.
         let due = own.map(|slot| {
             let (from, life) = (
                 slot.facts.attested_at,
                 self.table.counts_until(slot).since(slot.facts.attested_at),
             );
-            from + if Some(from) <= self.renewal.outdated {
-                rounding(life)
-            } else {
-                life * self.renewal.point / 1000
-            }
+            let age = match Some(from) <= self.renewal.outdated {
+                true => rounding(life),
+                false => life * self.renewal.point / 1000,
+            };
+            (self.is_acceptable(slot), from + age)
         });
-        due.max().unwrap_or_default()
+        due.max().map(|(_, due)| due).unwrap_or_default()
     }
 
     /// How long one attempt is given before another peer is asked.

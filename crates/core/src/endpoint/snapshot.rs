@@ -44,9 +44,12 @@ impl Endpoint {
         stored: impl IntoIterator<Item = Revocation>,
         now: Timestamp,
     ) -> Result<(), RevocationError> {
-        let result = stored
-            .into_iter()
-            .try_for_each(|one| self.revocations.add(one, &self.table.policy, false).map(drop));
+        let (policy, latest) = (&self.table.policy, now + self.config.skew);
+        // A bad one must not cost those that follow it.
+        let mut result = Ok(());
+        for one in stored {
+            result = result.and(self.revocations.add(one, policy, latest, false).map(drop));
+        }
         self.apply_revocations(now);
         result
     }

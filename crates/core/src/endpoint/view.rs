@@ -138,13 +138,13 @@ impl Endpoint {
         ids
     }
 
-    /// The hint in the newest record about `id`.
+    /// The hint in the newest record about `id`. One on the word of nodes that may vouch comes
+    /// first, so that junk cannot send this node to the wrong place.
     pub fn address_of(&self, id: NodeId) -> Option<&Address> {
-        let hints = self
-            .table
-            .shelf
-            .about(id)
-            .filter_map(|(_, slot)| Some((slot.facts.attested_at, slot.address.as_ref()?)));
+        let hints = self.table.shelf.about(id).filter_map(|(_, slot)| {
+            let is_clean = slot.clean_copies().next().is_some();
+            Some(((is_clean, slot.facts.attested_at), slot.address.as_ref()?))
+        });
         hints.max().map(|(_, address)| address)
     }
 

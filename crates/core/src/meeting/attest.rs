@@ -3,6 +3,7 @@
 use super::{Appraisal, Event, Meeting, MeetingError, Outcome, Step, Task, Waiter};
 use crate::endpoint::{Endpoint, Mode};
 use crate::ibs::Signature;
+use crate::id::HardwareId;
 use crate::profile::{Platform, Profile};
 use crate::record::{Facts, Proof, Record};
 use crate::text::printable;
@@ -64,6 +65,18 @@ pub(super) fn reduced(endpoint: &Endpoint, profile: &Profile, omit: &[String]) -
 }
 
 impl Meeting {
+    /// Says that the connection has ended, for whatever reason. A peer that leaves a spot check or
+    /// [`Self::reattest`] unanswered has failed it, or hanging up would keep false hearsay in force.
+    pub fn handle_close(&mut self, endpoint: &mut Endpoint, now: Timestamp) {
+        let stage = std::mem::take(&mut self.verifier.stage);
+        if self.verifier.occasion == Occasion::Check && !matches!(stage, Stage::Idle) {
+            let reasons = vec!["could not be checked: it left before showing evidence".to_owned()];
+            endpoint.distrust(self.peer(), now);
+            endpoint.note_refusal(self.peer(), reasons.clone(), now);
+            self.events.push_back(Event::Refused { reasons });
+        }
+    }
+
     pub(super) fn begin_attest(&mut self, endpoint: &Endpoint, occasion: Occasion, now: Timestamp) {
         self.verifier = Verifier { stage: Stage::Asked, occasion, last_began: Some(now) };
         self.send(&Message::Ask { network: endpoint.policy().network().into(), time: now });
@@ -75,13 +88,13 @@ impl Meeting {
         message: Message,
         now: Timestamp,
     ) -> bool {
+        let may_renew = self.verify.ever.gives && !self.connect.theirs.observer;
         match (std::mem::take(&mut self.verifier.stage), message) {
-            (_, Message::Renew) if !self.verify.ever.gives || self.connect.theirs.observer => {
-                return false;
+            (Stage::Idle, Message::Renew) if may_renew => {
+                self.begin_attest(endpoint, Occasion::Need, now)
             }
-            (Stage::Idle, Message::Renew) => self.begin_attest(endpoint, Occasion::Need, now),
             // It crossed our Ask, which serves as well.
-            (stage, Message::Renew) => self.verifier.stage = stage,
+            (stage, Message::Renew) if may_renew => self.verifier.stage = stage,
             (Stage::Asked, Message::Offer(offer)) => self.on_offer(endpoint, offer, now),
             (Stage::Challenged(round), Message::Evidence(evidence)) => {
                 let (platform, challenge) = (round.platform.clone(), round.challenge.clone());
@@ -103,7 +116,11 @@ impl Meeting {
             (Stage::Challenged(_) | Stage::Drafted(_), Message::Unable(why)) => {
                 self.fail(endpoint, format!("could not be checked: the prover says: {why}"), now);
             }
-            _ => return false,
+            // The stage is kept, so that a wrong message is no way out of a check.
+            (stage, _) => {
+                self.verifier.stage = stage;
+                return false;
+            }
         }
         true
     }
@@ -185,7 +202,9 @@ impl Meeting {
         let hardened = endpoint.config.mode == Mode::Hardened;
         let lifetime =
             if hardened { policy.lifetime().min(round.offer.lifetime) } else { policy.lifetime() };
-        let facts = Facts::new(self.peer(), hardware, now, lifetime);
+        // A host that holds the evidence back must not get a record that starts later for it.
+        let latest = self.verifier.last_began.map_or(now, |began| began + endpoint.config.skew);
+        let facts = Facts::new(self.peer(), hardware, now.min(latest), lifetime);
         if let Some(target) = endpoint
             .revocations
             .bars_record(&facts, None)
@@ -205,7 +224,7 @@ impl Meeting {
                     && policy.judge(part, hardware).standing == judgement.standing
             })
             .unwrap_or_else(|| full.clone());
-        self.note_mismatch(endpoint, Some(&profile), now);
+        self.note_mismatch(endpoint, Some((full, hardware)), now);
         let address =
             round.offer.address.and_then(|address| address.seen_from(self.channel.source.as_ref()));
         let record = Record { address, ..Record::new(facts, profile) };
@@ -269,11 +288,17 @@ impl Meeting {
         }
     }
 
-    fn note_mismatch(&mut self, endpoint: &Endpoint, seen: Option<&Profile>, now: Timestamp) {
+    fn note_mismatch(
+        &mut self,
+        endpoint: &Endpoint,
+        seen: Option<(&Profile, Option<HardwareId>)>,
+        now: Timestamp,
+    ) {
         let relayed = endpoint.contradicted(self.peer(), seen, now);
-        self.events.extend(
-            relayed.map(|relayed| Event::Mismatch { relayed, seen: seen.map(Profile::id) }),
-        );
+        self.events.extend(relayed.map(|relayed| Event::Mismatch {
+            relayed,
+            seen: seen.map(|(profile, _)| profile.id()),
+        }));
     }
 
     fn fail(&mut self, endpoint: &mut Endpoint, why: String, now: Timestamp) {

@@ -9,7 +9,9 @@ use crate::profile::{Platform, Profile};
 use crate::record::{Facts, rounding};
 use crate::text::printable;
 use crate::time::Timestamp;
-use crate::wire::{Evidence, MAX_ENDORSEMENTS, MAX_OMITTED, MAX_PLATFORMS, Message, Offer};
+use crate::wire::{
+    Evidence, MAX_ENDORSEMENTS, MAX_OMITTED, MAX_PLATFORMS, MAX_TEXT_BYTES, Message, Offer,
+};
 
 #[derive(Debug, Clone)]
 pub(super) struct Round {
@@ -39,18 +41,19 @@ impl Prover {
 impl Meeting {
     /// When this peer may be asked to attest us. It has to be one whose word counts, and Sync
     /// must have had the chance to bring a record that makes renewal needless.
-    pub(super) fn renewal_at(&self, endpoint: &Endpoint) -> Option<Timestamp> {
+    pub(super) fn renewal_at(&self, endpoint: &Endpoint, now: Timestamp) -> Option<Timestamp> {
         let can_ask = self.is_idle()
             && self.verify.records_flow_in()
             && self.verify.records_flow_out()
             && !self.verify.is_leaving();
         // A peer that has just attested us is about to send the record.
-        let pause = self.verify.attested_by_peer_at.map(|at| at + endpoint.renewal_retry());
+        let attested = self.verify.attested_by_peer_at.filter(|&at| at <= now);
+        let pause = attested.map(|at| at + endpoint.renewal_retry());
         can_ask.then(|| endpoint.renewal_turn(self.peer()).max(pause.unwrap_or_default()))
     }
 
     pub(super) fn ask_for_renewal(&mut self, endpoint: &mut Endpoint, now: Timestamp) {
-        if self.renewal_at(endpoint).is_some_and(|at| at <= now) {
+        if self.renewal_at(endpoint, now).is_some_and(|at| at <= now) {
             endpoint.note_renewal(self.peer(), now);
             self.prover = Prover::AwaitingAsk;
             self.send(&Message::Renew);
@@ -74,10 +77,11 @@ impl Meeting {
                 }
                 self.note_clock(endpoint, time, now);
                 self.prover = Prover::Offered;
+                let omit = config.omit.iter().filter(|name| name.len() <= MAX_TEXT_BYTES);
                 self.send(&Message::Offer(Offer {
                     time: now,
                     platforms: config.attests.iter().take(MAX_PLATFORMS).cloned().collect(),
-                    omit: config.omit.iter().take(MAX_OMITTED).cloned().collect(),
+                    omit: omit.take(MAX_OMITTED).cloned().collect(),
                     lifetime: policy.lifetime(),
                     address: config.address.clone(),
                 }));

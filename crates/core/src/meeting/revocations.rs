@@ -49,8 +49,10 @@ impl Meeting {
     }
 
     /// The peer need not trust us: a node that trusts nobody, for want of a recent list, gets it so.
+    /// But it must have made up its mind, as it takes those of unknown signers from trusted peers alone.
     pub(super) fn send_revocations(&mut self, endpoint: &Endpoint) {
         if self.revocations.awaits_inventory
+            || !self.is_open()
             || !self.verify.ours.is_some_and(|ours| ours.trusts || ours.gives)
         {
             return;
@@ -80,10 +82,12 @@ impl Meeting {
                 // Anyone can sign as an operator whom we do not know, so those need a trusted bearer.
                 if is_ours || endpoint.table.counting(self.peer(), now).next().is_some() {
                     let name = self.salt.name(revocation.key());
-                    match endpoint.revocations.add(revocation, &endpoint.table.policy, true) {
+                    match endpoint.add_revocation(revocation, now) {
                         Ok(true) => {
                             self.revocations.unapplied |= is_ours;
-                            self.revocations.peer_has.insert(name);
+                            if self.revocations.peer_has.len() < 2 * MAX_NAMES {
+                                self.revocations.peer_has.insert(name);
+                            }
                         }
                         Ok(false) | Err(RevocationError::Full) => {}
                         Err(error) => return Err(error.into()),

@@ -2,10 +2,12 @@
 //! open as long as the connection does, and the peer is told whenever the answer changes.
 
 use super::attest::Occasion;
-use super::{Meeting, Role, Step};
+use super::{Meeting, MeetingError, Role, Step};
 use crate::address::Address;
 use crate::endpoint::Endpoint;
+use crate::id::HardwareId;
 use crate::policy::Standing;
+use crate::profile::Profile;
 use crate::time::Timestamp;
 use crate::wire::{Message, Verdict};
 
@@ -19,6 +21,8 @@ pub(super) struct Verify {
     began_at: Timestamp,
     /// The peer's address, until the peer is trusted.
     hint: Option<Address>,
+    /// What the peer was last trusted as. A revocation drops the record that would tell.
+    trusted_as: Option<(Profile, Option<HardwareId>)>,
     reattest: bool,
     said_bye: bool,
     heard_bye: bool,
@@ -33,6 +37,7 @@ impl Verify {
             attested_by_peer_at: None,
             began_at: now,
             hint: None,
+            trusted_as: None,
             reattest: false,
             said_bye: false,
             heard_bye: false,
@@ -112,7 +117,7 @@ impl Meeting {
         attest
             .map(|(at, _)| at)
             .into_iter()
-            .chain(self.renewal_at(endpoint))
+            .chain(self.renewal_at(endpoint, now))
             .min()
             .unwrap_or(Timestamp::NEVER)
     }
@@ -126,13 +131,16 @@ impl Meeting {
         let (peer, table) = (self.peer(), &endpoint.table);
         if self.verify.reattest {
             return Some((now, Occasion::Check));
-        } else if self.connect.theirs.observer || self.verify.said_bye || now >= table.fresh_until {
+        } else if self.verify.said_bye || now >= table.fresh_until {
             return None;
         }
         let (due, occasion) =
             match table.counting(peer, now).max_by_key(|slot| table.counts_until(slot)) {
+                // Only a stranger: a trusted node cannot dodge a spot check by posing as one.
+                None if self.connect.theirs.observer => return None,
                 None if self.connect.theirs.introduced
                     && self.verify.ours.is_none()
+                    && self.verify.began_at <= now
                     && table.shelf.about(peer).next().is_none() =>
                 {
                     (self.verify.began_at + endpoint.config.patience, Occasion::Need)
@@ -151,7 +159,9 @@ impl Meeting {
                     Occasion::Need,
                 ),
             };
-        let pause = self.verifier.last_began.map(|began| began + endpoint.policy().lifetime() / 4);
+        // A time that lies ahead was read before the clock stepped back.
+        let began = self.verifier.last_began.filter(|&began| began <= now);
+        let pause = began.map(|began| began + endpoint.policy().lifetime() / 4);
         Some((due.max(pause.unwrap_or_default()), occasion))
     }
 
@@ -165,8 +175,24 @@ impl Meeting {
         })
     }
 
+    /// Ends the meeting if the peer has lost its record to a revocation of its machine or code.
+    fn check_still_unrevoked(&mut self, endpoint: &Endpoint, now: Timestamp) -> Step {
+        let (revocations, held) = (&endpoint.revocations, &mut self.verify.trusted_as);
+        if let Some(slot) = endpoint.table.counting(self.channel.peer.id, now).next() {
+            *held = Some((slot.rated.profile.clone(), slot.facts.hardware));
+            return Ok(());
+        }
+        let target = held.as_ref().and_then(|(profile, hardware)| {
+            revocations
+                .bars_machine(*hardware)
+                .or(revocations.bars_profile(profile, endpoint.policy()))
+        });
+        target.map_or(Ok(()), |target| Err(MeetingError::Revoked(target)))
+    }
+
     pub(super) fn verify(&mut self, endpoint: &mut Endpoint, now: Timestamp) -> Step {
         self.check_not_revoked(endpoint)?;
+        self.check_still_unrevoked(endpoint, now)?;
         let standing = endpoint.standing(self.peer(), now);
         let mut awaits_gossip = false;
         if self.verifier.is_idle() {

@@ -89,6 +89,11 @@ pub(crate) struct Matches {
     pub(crate) may_relay: bool,
 }
 
+/// The machines that an operator may mean by `value`: a raw hardware ID, or the digest of one.
+pub(crate) fn machines(value: &[u8]) -> impl Iterator<Item = HardwareId> + use<> {
+    HardwareId::of(value).into_iter().chain(value.try_into().ok().map(HardwareId))
+}
+
 impl Policy {
     /// Parses a policy that names no Rego file. `schemas` are the platforms that it may speak of.
     pub fn parse(text: &str, schemas: &[Schema]) -> Result<Self, PolicyError> {
@@ -184,6 +189,12 @@ impl Policy {
         let may_relay = allow.iter().any(|&index| self.allow[index].vouch)
             && deny.iter().all(|&index| !self.deny[index].hardware.is_empty());
         Matches { allow, deny, may_relay }
+    }
+
+    /// Whether the profile alone is refused, so that no hardware ID could get it accepted.
+    pub(crate) fn refuses_on_any_machine(&self, profile: &Profile) -> bool {
+        let Matches { allow, deny, .. } = self.matches(profile);
+        allow.is_empty() || deny.iter().any(|&index| self.deny[index].hardware.is_empty())
     }
 
     fn admitting<'a>(

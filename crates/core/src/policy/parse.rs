@@ -6,7 +6,7 @@ use toml::de::DeTable;
 
 use super::rule::{Condition, Rule, Test};
 use super::source::{Parsed, PolicyError, Source, Value};
-use super::{ConditionLoader, Policy};
+use super::{ConditionLoader, Policy, machines};
 use crate::id::PublicKey;
 use crate::limits::{MAX_LIFETIME, MAX_NETWORK_BYTES, MAX_POLICY_BYTES};
 use crate::profile::Claim;
@@ -144,7 +144,8 @@ impl RuleReader<'_> {
                     rule.roots = source.each(value, |value| source.parsed(value, str::parse))?
                 }
                 ("hardware", _) => {
-                    rule.hardware = source.each(value, |value| source.parsed(value, hardware))?
+                    rule.hardware = source.each(value, |value| source.parsed(value, hardware))?;
+                    rule.machines = rule.hardware.iter().flat_map(|id| machines(id)).collect();
                 }
                 ("rego", _) => {
                     let digest = table

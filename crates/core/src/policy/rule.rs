@@ -1,5 +1,6 @@
 //! One allow or deny rule, and how it is held against a profile. A missing claim fails closed.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
@@ -93,7 +94,10 @@ pub(super) struct Rule {
     pub(super) platform: Option<Platform>,
     pub(super) roots: Vec<Fingerprint>,
     pub(super) conditions: Vec<Condition>,
+    /// As the file gives them: raw IDs or digests.
     pub(super) hardware: Vec<Vec<u8>>,
+    /// Every digest that those can stand for, so that judging a record hashes nothing.
+    pub(super) machines: BTreeSet<HardwareId>,
     pub(super) external: Option<Arc<dyn ExternalCondition>>,
     pub(super) vouch: bool,
     pub(super) direct: bool,
@@ -182,16 +186,12 @@ impl Rule {
         Some(reasons)
     }
 
-    fn lists(&self, hardware: HardwareId) -> bool {
-        self.hardware.iter().any(|value| hardware.is_named_by(value))
-    }
-
     pub(super) fn admits_machine(&self, hardware: Option<HardwareId>) -> bool {
-        self.hardware.is_empty() || hardware.is_some_and(|id| self.lists(id))
+        self.hardware.is_empty() || hardware.is_some_and(|id| self.machines.contains(&id))
     }
 
     pub(super) fn denies_machine(&self, hardware: Option<HardwareId>) -> bool {
-        self.hardware.is_empty() || hardware.is_none_or(|id| self.lists(id))
+        self.hardware.is_empty() || hardware.is_none_or(|id| self.machines.contains(&id))
     }
 
     pub(super) fn machine_reason(
@@ -199,7 +199,12 @@ impl Rule {
         hardware: Option<HardwareId>,
         deny: bool,
     ) -> Option<Reason> {
-        let listed = any_of(self.hardware.iter().map(hex::encode));
+        // A long deny list would hide the entry that decided.
+        let named = hardware
+            .filter(|_| deny)
+            .and_then(|id| self.hardware.iter().find(|value| id.is_named_by(value)));
+        let listed =
+            named.map_or_else(|| any_of(self.hardware.iter().map(hex::encode)), hex::encode);
         let expected = if deny { format!("anything but {listed}") } else { listed };
         let found = shown(hardware.map(|id| format!("the ID with digest {id}")));
         (!self.hardware.is_empty()).then(|| self.reason("hardware", expected, found))

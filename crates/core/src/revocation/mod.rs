@@ -120,6 +120,13 @@ impl Revocation {
     ) -> Result<Self, RevocationError> {
         let targets: Vec<Target> =
             targets.into_iter().collect::<BTreeSet<_>>().into_iter().collect();
+        // Unused registers are zero, so such a target would end whole platforms, and for good.
+        if targets.iter().any(|target| {
+            matches!(target, Target::Hardware(value) | Target::Measurement(value)
+                if value.iter().all(|&byte| byte == 0))
+        }) {
+            return Err(DecodeError::Invalid("a target that is empty or all zero").into());
+        }
         let mut bytes = operator.public_key().0.to_vec();
         bytes.put_time(now);
         bytes.push(is_list.into());

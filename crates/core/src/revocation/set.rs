@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{Revocation, RevocationError, Target};
 use crate::id::{HardwareId, MemberId, NodeId};
 use crate::limits::{MAX_FOREIGN_REVOCATION_BYTES, MAX_REVOCATIONS};
-use crate::policy::Policy;
+use crate::policy::{Policy, machines};
 use crate::profile::{Claim, Profile};
 use crate::record::{Facts, Proof};
 use crate::time::Timestamp;
@@ -28,26 +28,32 @@ pub(crate) struct Revocations {
 
 impl Revocations {
     /// Returns whether it was news. `bounded` is false only for what this node had stored.
+    ///
+    /// A list dated after `latest` bars its targets but replaces nothing, or one slip of an
+    /// operator's clock would shut out every list signed afterwards.
     pub(crate) fn add(
         &mut self,
         revocation: Revocation,
         policy: &Policy,
+        latest: Timestamp,
         bounded: bool,
     ) -> Result<bool, RevocationError> {
-        if self.keys.contains(&revocation.key()) {
+        let covers = |list: &Revocation, other: &Revocation| {
+            list.issued_at() <= latest && list.covers(other)
+        };
+        if self.keys.contains(&revocation.key())
+            || self.lists.iter().any(|list| covers(list, &revocation))
+        {
             return Ok(false);
         }
         if !revocation.is_signed_for(policy.network()) {
             return Err(RevocationError::Signature);
         }
-        if self.lists.iter().any(|list| list.covers(&revocation)) {
-            return Ok(false);
-        }
         let covered: Vec<u64> = match revocation.is_list() {
             true => self
                 .held
                 .iter()
-                .filter(|(_, held)| revocation.covers(held))
+                .filter(|(_, held)| covers(&revocation, held))
                 .map(|(&at, _)| at)
                 .collect(),
             false => Vec::new(),
@@ -96,10 +102,7 @@ impl Revocations {
                 Target::Node(id) => self.nodes.extend([id]),
                 Target::Member(id) => self.members.extend([id]),
                 Target::Measurement(value) => self.measurements.extend([value.clone()]),
-                Target::Hardware(id) => {
-                    self.hardware.extend(HardwareId::of(id));
-                    self.hardware.extend(id.as_slice().try_into().ok().map(HardwareId));
-                }
+                Target::Hardware(id) => self.hardware.extend(machines(id)),
                 Target::Unknown { .. } => {}
             }
         }
@@ -120,9 +123,14 @@ impl Revocations {
     /// Until when the newest list satisfies the policy. One dated after `latest` does not count.
     pub(crate) fn fresh_until(&self, policy: &Policy, latest: Timestamp) -> Timestamp {
         let Some(max_age) = policy.revocation_list_max_age() else { return Timestamp::NEVER };
-        let lists = self.lists.iter().filter(|list| policy.operators().contains(&list.signer()));
-        let newest = lists.map(Revocation::issued_at).filter(|&issued| issued <= latest).max();
+        let newest = self.list_dates(policy).filter(|&issued| issued <= latest).max();
         newest.map_or(Timestamp::default(), |issued| issued + max_age)
+    }
+
+    /// When the lists of the policy's operators were signed.
+    pub(crate) fn list_dates(&self, policy: &Policy) -> impl Iterator<Item = Timestamp> {
+        let lists = self.lists.iter().filter(|list| policy.operators().contains(&list.signer()));
+        lists.map(Revocation::issued_at)
     }
 
     pub(crate) fn nodes(&self) -> impl Iterator<Item = NodeId> {
@@ -134,10 +142,13 @@ impl Revocations {
         self.nodes.contains(&node).then_some(Target::Node(node)).or(member.map(Target::Member))
     }
 
+    pub(crate) fn bars_machine(&self, hardware: Option<HardwareId>) -> Option<Target> {
+        hardware.filter(|id| self.hardware.contains(id)).map(|id| Target::Hardware(id.0.to_vec()))
+    }
+
     pub(crate) fn bars_record(&self, facts: &Facts, proof: Option<&Proof>) -> Option<Target> {
-        let hardware = facts.hardware.filter(|id| self.hardware.contains(id));
         self.bars_node(facts.subject, proof.map(|proof| proof.by_subject.member))
-            .or_else(|| hardware.map(|id| Target::Hardware(id.0.to_vec())))
+            .or_else(|| self.bars_machine(facts.hardware))
             .or_else(|| {
                 proof.and_then(|proof| self.bars_node(proof.issuer, Some(proof.by_issuer.member)))
             })
