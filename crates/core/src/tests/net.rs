@@ -3,12 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::codec::Reader;
 use crate::hash::hash256;
+use crate::ibs::{Epoch, EpochKey, MasterSecret};
+use crate::wire::Message;
 use crate::*;
 
 pub(crate) const START: Timestamp = Timestamp::from_secs(1_800_000_000);
 pub(crate) const HOUR: Duration = Duration::from_secs(3600);
-const ROOT: Fingerprint = Fingerprint::from_bytes([7; 32]);
+pub(crate) const MINUTE: Duration = Duration::from_secs(60);
+pub(crate) const MOMENT: Duration = Duration::from_millis(1);
+pub(crate) const TODAY: Epoch = Epoch { start: START, end: Timestamp::from_secs(1_800_086_400) };
+pub(crate) const ROOT: Fingerprint = Fingerprint::from_bytes([7; 32]);
 
 pub(crate) fn schemas() -> Vec<Schema> {
     let mut schema = Schema::new(Platform::SEV_SNP);
@@ -32,6 +38,11 @@ pub(crate) fn operator() -> Identity {
 
 /// Lets the codes in `vouch` vouch, and trusts those in `trust`. `top` goes above the rules.
 pub(crate) fn policy(vouch: &[u8], trust: &[u8], top: &str) -> Arc<Policy> {
+    policy_with(vouch, trust, top, "")
+}
+
+/// `bottom` goes on with the last rule, or adds more.
+pub(crate) fn policy_with(vouch: &[u8], trust: &[u8], top: &str, bottom: &str) -> Arc<Policy> {
     let mut text =
         format!("network = \"test\"\noperators = \"{}\"\n{top}\n", operator().public_key());
     for (code, vouch) in
@@ -41,7 +52,28 @@ pub(crate) fn policy(vouch: &[u8], trust: &[u8], top: &str) -> Arc<Policy> {
             "[[allow]]\nplatform = \"sev-snp\"\nmeasurement = \"{code:02x}\"\nvouch = {vouch}\n"
         );
     }
-    Arc::new(Policy::parse(&text, &schemas()).unwrap())
+    Arc::new(Policy::parse(&(text + bottom), &schemas()).unwrap())
+}
+
+pub(crate) fn master() -> MasterSecret {
+    MasterSecret::from_seed(&[0xaa; 32])
+}
+
+/// The ID of a node that does not exist.
+pub(crate) fn ghost(number: usize) -> NodeId {
+    NodeId::from_bytes(hash256("test-ghost", &[&number.to_le_bytes()]))
+}
+
+pub(crate) fn encode(messages: &[Message]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    messages.iter().for_each(|message| message.encode(&mut bytes));
+    bytes
+}
+
+pub(crate) fn decode(bytes: &[u8]) -> Vec<Message> {
+    let mut reader = Reader(bytes);
+    let next = || reader.bytes(usize::MAX, "a frame").ok();
+    std::iter::from_fn(next).map(|frame| Message::decode(frame).unwrap()).collect()
 }
 
 struct Shown(Profile, Option<HardwareId>, Vec<u8>);
@@ -66,6 +98,8 @@ pub(crate) struct Node {
     pub(crate) profile: Profile,
     /// Its hardware ID, and its member's ID.
     pub(crate) machine: [u8; 16],
+    /// How far its clock is ahead.
+    pub(crate) ahead: Duration,
 }
 
 impl Node {
@@ -74,7 +108,7 @@ impl Node {
             Task::ProveMembership { binding } => {
                 Outcome::Credential([&self.machine[..], &binding].concat())
             }
-            Task::CheckMembership { credential, binding } if credential[16..] == binding => {
+            Task::CheckMembership { credential, binding } if credential.ends_with(&binding) => {
                 Outcome::Member(MemberId::from_bytes(*credential.first_chunk().unwrap()))
             }
             Task::CheckMembership { .. } => Outcome::Rejected("not bound".into()),
@@ -83,6 +117,9 @@ impl Node {
                 evidence: user_data.to_vec(),
                 endorsements: vec![self.profile.as_bytes().to_vec(), self.machine.to_vec()],
             },
+            Task::CheckEvidence { endorsements, .. } if endorsements.len() != 2 => {
+                Outcome::Rejected("not genuine".into())
+            }
             Task::CheckEvidence { evidence, endorsements, .. } => {
                 let profile = Profile::from_bytes(&endorsements[0]).unwrap();
                 Outcome::Verified(Arc::new(Shown(
@@ -105,6 +142,19 @@ pub(crate) struct Link {
 }
 
 impl Link {
+    /// How many records `side` declined for this reason.
+    pub(crate) fn declined(&self, side: usize, reason: Declined) -> usize {
+        let counts = self.events[side].iter().map(|event| match event {
+            Event::Declined { count, why } if *why == reason => *count,
+            _ => 0,
+        });
+        counts.sum()
+    }
+
+    pub(crate) fn saw_mismatch(&self, side: usize) -> bool {
+        self.events[side].iter().any(|event| matches!(event, Event::Mismatch { .. }))
+    }
+
     pub(crate) fn sync_bytes(&self) -> u64 {
         self.ends.iter().map(|end| end.traffic().sync).sum()
     }
@@ -122,6 +172,13 @@ impl Net {
         Self { nodes: Vec::new(), now: START, connections: 0 }
     }
 
+    /// A network of nodes with these codes and one policy.
+    pub(crate) fn of<const N: usize>(codes: [u8; N], policy: &Arc<Policy>) -> (Self, [usize; N]) {
+        let mut net = Self::new();
+        let nodes = codes.map(|code| net.add(code, policy));
+        (net, nodes)
+    }
+
     pub(crate) fn add(&mut self, code: u8, policy: &Arc<Policy>) -> usize {
         self.add_with(code, policy, |_| {})
     }
@@ -137,6 +194,7 @@ impl Net {
         let mut config = Config {
             attests: vec![Platform::SEV_SNP],
             verifies: vec![Platform::SEV_SNP],
+            report_changes: true,
             ..Config::default()
         };
         adjust(&mut config);
@@ -147,8 +205,60 @@ impl Net {
             endpoint,
             profile: profile(code),
             machine: *seed.first_chunk().unwrap(),
+            ahead: Duration::ZERO,
         });
         index
+    }
+
+    /// A node in hardened mode, with its key for [`TODAY`].
+    pub(crate) fn add_hardened(&mut self, code: u8, policy: &Arc<Policy>) -> usize {
+        let node = self.add_with(code, policy, |config| {
+            (config.mode, config.master_key) = (Mode::Hardened, Some(master().public()))
+        });
+        self.issue(node, TODAY);
+        node
+    }
+
+    pub(crate) fn member(&self, node: usize) -> MemberId {
+        MemberId::from_bytes(self.nodes[node].machine)
+    }
+
+    pub(crate) fn epoch_key(&self, node: usize, epoch: Epoch) -> EpochKey {
+        master().extract("test", self.member(node), self.id(node), epoch)
+    }
+
+    pub(crate) fn issue(&mut self, node: usize, epoch: Epoch) {
+        let key = self.epoch_key(node, epoch);
+        self.nodes[node].endpoint.add_epoch_key(key, self.now);
+    }
+
+    pub(crate) fn at(&self, node: usize) -> &Endpoint {
+        &self.nodes[node].endpoint
+    }
+
+    pub(crate) fn clock(&self, node: usize) -> Timestamp {
+        self.now + self.nodes[node].ahead
+    }
+
+    /// Why `node` does or does not trust `other`, in one string.
+    pub(crate) fn why(&self, node: usize, other: usize) -> String {
+        self.at(node).explain(self.id(other), self.clock(node)).reasons.join("\n")
+    }
+
+    pub(crate) fn reload(&mut self, node: usize, policy: &Arc<Policy>) {
+        self.nodes[node].endpoint.set_policy(policy.clone(), self.now).unwrap();
+    }
+
+    /// Signs a revocation as the operator, and hands it to `node`.
+    pub(crate) fn revoke(&mut self, node: usize, target: Target) {
+        let revocation = Revocation::sign(&operator(), "test", [target], false, self.now).unwrap();
+        assert_eq!(self.nodes[node].endpoint.revoke(revocation, self.now), Ok(true));
+    }
+
+    /// The nodes that `node` has ceased to trust since this was last asked.
+    pub(crate) fn lost(&mut self, node: usize) -> Vec<NodeId> {
+        let changes = std::iter::from_fn(|| self.nodes[node].endpoint.poll_change());
+        changes.filter(|change| !change.trusted).map(|change| change.id).collect()
     }
 
     pub(crate) fn id(&self, node: usize) -> NodeId {
@@ -156,7 +266,11 @@ impl Net {
     }
 
     pub(crate) fn trusts(&self, node: usize, other: usize) -> bool {
-        self.nodes[node].endpoint.standing(self.id(other), self.now) != Standing::Untrusted
+        self.trusts_id(node, self.id(other))
+    }
+
+    pub(crate) fn trusts_id(&self, node: usize, id: NodeId) -> bool {
+        self.at(node).standing(id, self.clock(node)) != Standing::Untrusted
     }
 
     pub(crate) fn attestations(&self) -> u64 {
@@ -166,7 +280,12 @@ impl Net {
     /// Puts a record straight into a node's table, as a broken TEE could.
     pub(crate) fn invent(&mut self, node: usize, subject: NodeId, code: u8) {
         let record = Record::new(Facts::new(subject, None, self.now, HOUR), profile(code));
-        self.nodes[node].endpoint.restore(record, self.now).unwrap();
+        self.plant(node, record);
+    }
+
+    pub(crate) fn plant(&mut self, node: usize, record: Record) {
+        let now = self.clock(node);
+        self.nodes[node].endpoint.restore(record, now).unwrap();
     }
 
     pub(crate) fn connect(&mut self, dialler: usize, listener: usize, keep: bool) -> Link {
@@ -180,7 +299,8 @@ impl Net {
                     keep,
                     ..Channel::new(self.nodes[peer].endpoint.key(), role, exporter)
                 };
-                Meeting::new(&mut self.nodes[node].endpoint, channel, self.now)
+                let now = self.clock(node);
+                Meeting::new(&mut self.nodes[node].endpoint, channel, now)
             },
         );
         Link {
@@ -193,24 +313,46 @@ impl Net {
 
     /// Gives one end `input`, does its tasks, and returns what it sends.
     pub(crate) fn step(&mut self, link: &mut Link, side: usize, input: &[u8]) -> Vec<u8> {
+        let now = self.clock(link.nodes[side]);
         let (node, end) = (&mut self.nodes[link.nodes[side]], &mut link.ends[side]);
-        let _ = end.handle_bytes(&mut node.endpoint, input, self.now);
+        let _ = end.handle_bytes(&mut node.endpoint, input, now);
         while let Some(task) = end.poll_task() {
             let outcome = node.work(task);
-            let _ = end.handle_outcome(&mut node.endpoint, outcome, self.now);
+            let _ = end.handle_outcome(&mut node.endpoint, outcome, now);
         }
         let mut output = Vec::new();
-        link.errors[side] = end.poll_transmit(&mut node.endpoint, &mut output, self.now).err();
+        link.errors[side] = end.poll_transmit(&mut node.endpoint, &mut output, now).err();
         link.events[side].extend(std::iter::from_fn(|| end.poll_event()));
         output
     }
 
     /// Runs a link until neither end has more to say; returns whether either said anything.
     pub(crate) fn drive(&mut self, link: &mut Link) -> bool {
+        self.drive_through(link, |_, bytes| bytes)
+    }
+
+    /// Like [`Self::drive`], with `alter` given each message and the side that sends it.
+    pub(crate) fn drive_altering(
+        &mut self,
+        link: &mut Link,
+        mut alter: impl FnMut(usize, &mut Message),
+    ) {
+        self.drive_through(link, |side, bytes| {
+            let mut messages = decode(&bytes);
+            messages.iter_mut().for_each(|message| alter(side, message));
+            encode(&messages)
+        });
+    }
+
+    fn drive_through(
+        &mut self,
+        link: &mut Link,
+        mut wire: impl FnMut(usize, Vec<u8>) -> Vec<u8>,
+    ) -> bool {
         let mut to_dialler = Vec::new();
         for turn in 0..10_000 {
-            let to_listener = self.step(link, 0, &to_dialler);
-            to_dialler = self.step(link, 1, &to_listener);
+            let to_listener = wire(0, self.step(link, 0, &to_dialler));
+            to_dialler = wire(1, self.step(link, 1, &to_listener));
             if to_listener.is_empty() && to_dialler.is_empty() {
                 return turn > 0;
             }
@@ -228,10 +370,49 @@ impl Net {
         panic!("the links do not fall quiet");
     }
 
-    /// One whole meeting, which must end well.
-    pub(crate) fn meet(&mut self, dialler: usize, listener: usize) -> Link {
+    /// Lets time pass as a daemon would, waking only at deadlines, none of which may be past.
+    pub(crate) fn wait(&mut self, links: &mut [Link], span: Duration) {
+        let end = self.now + span;
+        loop {
+            for node in &mut self.nodes {
+                node.endpoint.handle_timeout(self.now + node.ahead);
+            }
+            self.settle(links);
+            if self.now == end {
+                return;
+            }
+            let open = links.iter().filter(|link| link.errors == [None, None]);
+            let meetings =
+                open.flat_map(|link| link.nodes.iter().zip(&link.ends)).map(|(&node, end)| {
+                    end.deadline(self.at(node), self.clock(node)) - self.nodes[node].ahead
+                });
+            let endpoints = self.nodes.iter().map(|node| node.endpoint.deadline() - node.ahead);
+            let next = meetings.chain(endpoints).fold(end, Timestamp::min);
+            assert!(next > self.now, "a deadline stays in the past");
+            self.now = next;
+        }
+    }
+
+    /// Settled links from each of `nodes` to the next.
+    pub(crate) fn chain(&mut self, nodes: &[usize]) -> Vec<Link> {
+        let mut links = Vec::new();
+        for pair in nodes.windows(2) {
+            links.push(self.connect(pair[1], pair[0], true));
+            self.settle(&mut links);
+        }
+        links
+    }
+
+    /// A meeting that may end in any way.
+    pub(crate) fn try_meet(&mut self, dialler: usize, listener: usize) -> Link {
         let mut link = self.connect(dialler, listener, false);
         self.drive(&mut link);
+        link
+    }
+
+    /// One whole meeting, which must end well.
+    pub(crate) fn meet(&mut self, dialler: usize, listener: usize) -> Link {
+        let link = self.try_meet(dialler, listener);
         assert_eq!(link.errors, [None, None]);
         assert!(link.ends.iter().all(Meeting::is_finished), "{:#?}", link.ends);
         link

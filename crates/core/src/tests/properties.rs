@@ -1,11 +1,13 @@
 //! Random networks with differing policies and lying non-vouchers.
 
+use std::collections::BTreeMap;
+
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::flaw::{self, Flaw};
 use super::net::*;
-use crate::{NodeId, Standing};
+use crate::{NodeId, Profile, Standing};
 
 const CODES: u8 = 5;
 const SEEDS: u64 = 150;
@@ -14,6 +16,10 @@ struct World {
     net: Net,
     codes: Vec<u8>,
     edges: Vec<(usize, usize)>,
+    /// Each node's true profile.
+    truth: BTreeMap<NodeId, (usize, Profile)>,
+    /// What each node's policy would make of each node if it attested it.
+    standings: Vec<Vec<Standing>>,
     /// Nodes with the last code lie. Most policies trust it, and some let it vouch.
     liars: Vec<usize>,
 }
@@ -44,12 +50,17 @@ impl World {
                 net.invent(liar, subject, rng.random_range(1..CODES));
             }
         }
-        Self { net, codes, edges, liars }
+        let truth = (0..codes.len()).map(|node| (net.id(node), (node, profile(codes[node]))));
+        let judge = |node: &Node| {
+            let policy = node.endpoint.policy();
+            net.nodes.iter().map(|other| policy.judge(&other.profile, None).standing).collect()
+        };
+        let (truth, standings) = (truth.collect(), net.nodes.iter().map(judge).collect());
+        Self { net, codes, edges, truth, standings, liars }
     }
 
-    /// What `node`'s policy would make of `other` if it attested it.
     fn direct(&self, node: usize, other: usize) -> Standing {
-        self.net.nodes[node].endpoint.policy().judge(&profile(self.codes[other]), None).standing
+        self.standings[node][other]
     }
 
     /// Whether `node` has itself chosen to believe the liars.
@@ -57,19 +68,19 @@ impl World {
         self.liars.iter().any(|&liar| liar == node || self.direct(node, liar) == Standing::Voucher)
     }
 
-    fn wrong_trust(&self) -> Option<String> {
-        (0..self.codes.len()).filter(|&node| !self.is_gullible(node)).find_map(|node| {
-            let peers = self.net.nodes[node].endpoint.peers(self.net.now);
-            let wrong = peers.into_iter().find(|peer| {
-                match (0..self.codes.len()).find(|&other| self.net.id(other) == peer.id) {
-                    Some(other) => {
-                        self.direct(node, other) == Standing::Untrusted
-                            || peer.profile != profile(self.codes[other])
-                    }
-                    None => true,
-                }
+    /// Time stands still, so only the two nodes that have just met can have changed their minds.
+    fn wrong_trust(&self, nodes: [usize; 2]) -> Option<String> {
+        nodes.into_iter().filter(|&node| !self.is_gullible(node)).find_map(|node| {
+            let (table, now) = (&self.net.at(node).table, self.net.now);
+            let subjects = table.shelf.iter().map(|(_, slot)| slot.facts.subject);
+            let others = subjects.filter(|&id| id != self.net.id(node));
+            let wrong = others.flat_map(|id| table.counting(id, now)).find(|slot| {
+                self.truth.get(&slot.facts.subject).is_none_or(|(other, profile)| {
+                    self.direct(node, *other) == Standing::Untrusted
+                        || slot.rated.profile != *profile
+                })
             });
-            wrong.map(|peer| format!("node {node} trusts {peer:?}"))
+            wrong.map(|slot| format!("node {node} trusts {slot:?}"))
         })
     }
 
@@ -82,7 +93,7 @@ impl World {
             let before = revisions(&self.net);
             for (a, b) in self.edges.clone() {
                 self.net.meet(a, b);
-                self.wrong_trust().map_or(Ok(()), Err)?;
+                self.wrong_trust([a, b]).map_or(Ok(()), Err)?;
             }
             if revisions(&self.net) == before {
                 return Ok(());
@@ -118,10 +129,6 @@ impl World {
             .map(|(a, b)| a + b - node)
             .collect()
     }
-}
-
-fn ghost(liar: usize) -> NodeId {
-    NodeId::from_bytes([liar as u8; 32])
 }
 
 #[test]
