@@ -7,12 +7,12 @@ use std::time::SystemTime;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
 use careful_whisper_core::policy::Policy;
-use careful_whisper_node::PolicyFile;
 use careful_whisper_core::text::{self, printable};
 use careful_whisper_core::{Platform, Timestamp};
 use careful_whisper_evidence::{
     Anchors, Context, Evidence, Fault, Registry, Verified, VerifyError,
 };
+use careful_whisper_node::PolicyFile;
 
 /// A piece of evidence, and what to check it with.
 #[derive(clap::Args)]
@@ -46,7 +46,8 @@ pub struct Checked {
 impl EvidenceFiles {
     /// Fails if the evidence could not be checked.
     pub fn check(&self, registry: &Registry) -> Result<Checked> {
-        let policy = self.policy.as_ref().map(|path| PolicyFile::new(path).load(registry)).transpose()?;
+        let policy =
+            self.policy.as_ref().map(|path| PolicyFile::new(path).load(registry)).transpose()?;
         let mut anchors: Anchors = policy.iter().flat_map(Policy::roots).collect();
         for path in &self.trust_anchor {
             anchors

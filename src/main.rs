@@ -17,6 +17,7 @@ mod policy_new;
 mod policy_sign;
 mod revoke;
 mod run;
+mod sim;
 mod status;
 mod verify;
 
@@ -67,6 +68,8 @@ enum Command {
     /// Write, check and sign policies
     #[command(subcommand)]
     Policy(PolicyCommand),
+    /// Simulate a network, on the real protocol code
+    Sim(sim::Args),
     /// Make an operator key, and print its public half
     Keygen(keygen::Args),
 }
@@ -99,6 +102,7 @@ fn main() -> ExitCode {
         Command::Policy(PolicyCommand::New(args)) => policy_new::run(args, output),
         Command::Policy(PolicyCommand::Check(args)) => policy_check::run(args, output),
         Command::Policy(PolicyCommand::Sign(args)) => policy_sign::run(args, output),
+        Command::Sim(args) => sim::run(args, output),
         Command::Keygen(args) => keygen::run(args, output),
     };
     match answer {

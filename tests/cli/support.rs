@@ -18,7 +18,11 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_careful-whisper");
 pub fn finish(command: &mut Command) -> Ran {
     let output = command.output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
-    Ran { status: output.status.code().unwrap_or(-1), stdout: text(output.stdout), stderr: text(output.stderr) }
+    Ran {
+        status: output.status.code().unwrap_or(-1),
+        stdout: text(output.stdout),
+        stderr: text(output.stderr),
+    }
 }
 
 pub fn until(what: &str, mut condition: impl FnMut() -> bool) {
@@ -34,7 +38,11 @@ pub fn free_ports(count: u16) -> u16 {
     static USED: AtomicU16 = AtomicU16::new(0);
     let base = 10_000 + (std::process::id() % 20) as u16 * 1000;
     let mut candidates = (0..100).map(|_| base + USED.fetch_add(count, Ordering::Relaxed));
-    candidates.find(|&first| (first..first + count).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok())).unwrap()
+    candidates
+        .find(|&first| {
+            (first..first + count).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+        })
+        .unwrap()
 }
 
 /// A process that is killed when dropped.
@@ -63,7 +71,8 @@ impl Network {
     pub fn init(nodes: u16, options: &[&str]) -> Self {
         let network = Self { folder: TempDir::new().unwrap(), port: free_ports(nodes + 1) };
         let (nodes, port) = (nodes.to_string(), network.port.to_string());
-        let ran = network.command(&[&["init", ".", "--nodes", &nodes, "--port", &port], options].concat());
+        let ran = network
+            .command(&[&["init", ".", "--nodes", &nodes, "--port", &port], options].concat());
         assert_eq!(ran.status, 0, "{}", ran.stderr);
         network
     }
@@ -88,12 +97,21 @@ impl Network {
     /// Starts a command in the background, adding its standard error to the file `log`.
     pub fn spawn(&self, args: &[&str], log: &str) -> Running {
         let log = File::options().create(true).append(true).open(self.path(log)).unwrap();
-        Running(Command::new(BINARY).current_dir(&self.folder).args(args).stdout(Stdio::null()).stderr(log).spawn().unwrap())
+        Running(
+            Command::new(BINARY)
+                .current_dir(&self.folder)
+                .args(args)
+                .stdout(Stdio::null())
+                .stderr(log)
+                .spawn()
+                .unwrap(),
+        )
     }
 
     /// Starts a node, and waits until it answers.
     pub fn start(&self, node: usize) -> Running {
-        let mut running = self.spawn(&["run", "--config", &format!("node-{node}.toml")], &format!("node-{node}.log"));
+        let mut running = self
+            .spawn(&["run", "--config", &format!("node-{node}.toml")], &format!("node-{node}.log"));
         until("the node answers", || {
             assert!(running.0.try_wait().unwrap().is_none(), "{}", self.log(node));
             self.ask(node, &["status"]).status == 0
@@ -104,7 +122,9 @@ impl Network {
     /// Starts the first `count` nodes, and waits until they trust each other.
     pub fn start_trusting(&self, count: usize) -> Vec<Running> {
         let running = (0..count).map(|node| self.start(node)).collect();
-        until("all trust each other", || (0..count).all(|node| self.status(node)["trusted"] == count - 1));
+        until("all trust each other", || {
+            (0..count).all(|node| self.status(node)["trusted"] == count - 1)
+        });
         running
     }
 

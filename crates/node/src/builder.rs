@@ -58,7 +58,10 @@ impl Builder {
             listen: Vec::new(),
             seeds: Vec::new(),
             state: None,
-            membership: None, tunnels: tunnel::Tunnels::default(), api: api::Options::default(), mdns: false,
+            membership: None,
+            tunnels: tunnel::Tunnels::default(),
+            api: api::Options::default(),
+            mdns: false,
             network: Arc::new(net::System),
             clock: clock::system(),
             seed: None,
@@ -303,7 +306,9 @@ impl Builder {
         membership::start(&node).await?;
         tunnel::start(&node).await?;
         api::start(&node, socket, self.api).await?;
-        if self.mdns { discovery::start(&node)?; }
+        if self.mdns {
+            discovery::start(&node)?;
+        }
         for listener in listeners {
             shared.spawn(mesh::accept(shared.clone(), listener));
         }
