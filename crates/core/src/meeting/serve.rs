@@ -18,6 +18,9 @@ pub(super) struct Serve {
     pub(super) queue: VecDeque<Place>,
     /// A reply ends with our summary, once the queue is empty.
     owes_summary: bool,
+    /// Replies that are still in the outbox. A peer that asks again has not waited for them.
+    unsent_profiles: bool,
+    unsent_symbols: bool,
     /// The peer has begun or announced a pull, and has yet to say Done.
     pub(super) peer_pulls: bool,
     encoder: Option<(u64, Encoder)>,
@@ -29,6 +32,8 @@ impl Serve {
         Self {
             queue: VecDeque::new(),
             owes_summary: false,
+            unsent_profiles: false,
+            unsent_symbols: false,
             peer_pulls: false,
             encoder: None,
             news_cursor: endpoint.table.news.end(),
@@ -63,11 +68,14 @@ impl Meeting {
         }
         let gives = self.gives(endpoint, now);
         if let Message::NeedProfiles(ids) = &message {
+            if std::mem::replace(&mut self.serve.unsent_profiles, true) {
+                return false;
+            }
             let known =
                 ids.iter().filter(|_| gives).filter_map(|id| endpoint.table.catalog.profile(id));
             self.send(&Message::Profiles(known.cloned().collect()));
             return true;
-        } else if self.serve.owes_summary {
+        } else if self.serve.owes_summary || self.serve.unsent_symbols {
             // One request at a time, so that a peer that does not read cannot pile up replies.
             return false;
         }
@@ -104,6 +112,7 @@ impl Meeting {
                 let mut symbols = vec![Symbol::default(); count];
                 encoder.toggle_next(&mut symbols);
                 (self.serve.encoder, self.serve.owes_summary) = (Some((round, encoder)), false);
+                self.serve.unsent_symbols = true;
                 self.send(&Message::Symbols(symbols));
             }
             Message::Want { round, mut names } => {
@@ -155,6 +164,7 @@ impl Meeting {
     }
 
     pub(super) fn serve(&mut self, endpoint: &Endpoint) {
+        (self.serve.unsent_profiles, self.serve.unsent_symbols) = (false, false);
         let table = &endpoint.table;
         if !self.verify.records_flow_out() {
             self.serve.queue.clear();

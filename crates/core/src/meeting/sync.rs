@@ -24,6 +24,8 @@ const MAX_FILTERS: u8 = 6;
 const MIN_SYMBOLS_AFTER_FILTER: usize = 48;
 /// The records and profile IDs that may wait for profiles.
 const MAX_PARKED: usize = 1 << 19;
+/// The bytes of profiles that may be fetched for one batch.
+const MAX_FETCHED_BYTES: usize = 16 << 20;
 
 #[derive(Debug, Clone, Default)]
 enum Stage {
@@ -314,6 +316,10 @@ impl Meeting {
                         .fetched
                         .insert(id, profiles.iter().find(|profile| profile.id() == id).cloned());
                 }
+                let fetched = self.pull.fetched.values().flatten();
+                if fetched.map(|it| it.as_bytes().len()).sum::<usize>() > MAX_FETCHED_BYTES {
+                    return Err(MeetingError::Backlog);
+                }
                 self.unpark(endpoint, now);
             }
             _ => return Ok(false),
@@ -366,6 +372,9 @@ impl Meeting {
     }
 }
 
+/// Its size in memory, in units of about one unsigned record.
 fn weight(batch: &Batch) -> usize {
-    1 + batch.entries.len() + batch.profiles.len() + batch.custodies.len()
+    let entries = batch.entries.iter().map(|entry| 1 + 3 * usize::from(entry.proof.is_some()));
+    let custodies = batch.custodies.iter().map(|custody| 1 + custody.len() / 8);
+    1 + batch.profiles.len() + entries.chain(custodies).sum::<usize>()
 }

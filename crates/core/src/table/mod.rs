@@ -183,7 +183,8 @@ impl Table {
         } else if facts.attested_at > now + self.skew {
             return Err(Declined::Future);
         }
-        let mut others = 0;
+        // Those that do not count, and those that do: junk about a subject must not block its renewal.
+        let mut others = [0, 0];
         for (place, slot) in self.shelf.about(facts.subject) {
             if slot.facts == *facts && slot.rated.profile == rated.profile {
                 return Ok(match slot.worth(custody, &self.catalog) {
@@ -193,7 +194,7 @@ impl Table {
                     _ => Fate::Held,
                 });
             }
-            others += 1;
+            others[usize::from(slot.standing != Standing::Untrusted)] += 1;
         }
         let (key, direct) = (facts.key(rated.profile.id()), custody.ids.is_empty());
         let counts = custody.is_clean
@@ -210,13 +211,15 @@ impl Table {
                         || self.catalog.has(rated, custody))
             }
         };
+        // A record that should count may not, as when it is overridden, so the total is bounded too.
+        let is_crowded = others[usize::from(counts)]
+            >= MAX_RECORDS_OF_SUBJECT + usize::from(direct)
+            || (others[0] + others[1] >= 4 * MAX_RECORDS_OF_SUBJECT && !direct);
         if custody.ids.len() > MAX_CUSTODY {
             Err(Declined::CustodyTooLarge)
         } else if !direct && self.tombstones.contains(key) {
             Err(Declined::Expired)
-        } else if others >= MAX_RECORDS_OF_SUBJECT + usize::from(direct)
-            || !(has_room || facts.subject == self.owner)
-        {
+        } else if is_crowded || !(has_room || facts.subject == self.owner) {
             Err(Declined::Full)
         } else {
             Ok(Fate::New(key))
