@@ -49,7 +49,7 @@ pub struct Args {
     /// Cut the network in two for these rounds, as in 1-50
     #[arg(long, value_name = "FIRST-LAST", help_heading = NETWORK)]
     partition: Option<Partition>,
-    /// Nodes take these platforms in turn, and can check only their own
+    /// Nodes are split among these platforms, and can check only their own
     #[arg(long, value_name = "A,B", value_delimiter = ',', default_values_t = Settings::default().platforms, value_parser = platform, help_heading = NETWORK)]
     platforms: Vec<Platform>,
     /// The share of nodes that can check every platform

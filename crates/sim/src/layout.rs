@@ -12,14 +12,17 @@ pub(crate) struct Layout {
     pub(crate) graph: Graph,
     pub(crate) bridges: Bits,
     pub(crate) compromised: Bits,
-    platforms: usize,
+    /// Each node's place in the settings' platforms.
+    platforms: Vec<usize>,
     partition: Option<Partition>,
 }
 
 impl Layout {
     pub(crate) fn new(settings: &Settings, random: &mut Random) -> Self {
         let graph = Graph::new(settings, random);
-        let (nodes, platforms) = (graph.nodes, settings.platforms.len());
+        let (nodes, kinds) = (graph.nodes, settings.platforms.len());
+        let mut platforms: Vec<usize> = (0..nodes).map(|node| node % kinds).collect();
+        platforms.shuffle(random);
         let mut choose = |mut among: Vec<usize>, count: usize, chosen: &mut Bits| {
             among.shuffle(random);
             for &node in among.iter().take(count) {
@@ -28,17 +31,17 @@ impl Layout {
         };
         let (mut bridges, mut compromised) = (Bits::new(nodes), Bits::new(nodes));
         choose((0..nodes).collect(), settings.compromised_count(), &mut compromised);
-        for platform in 0..platforms {
-            let members: Vec<usize> = (platform..nodes).step_by(platforms).collect();
+        for platform in 0..kinds {
+            let members: Vec<usize> =
+                (0..nodes).filter(|&node| platforms[node] == platform).collect();
             let count = (settings.bridges * members.len() as f64).round() as usize;
             choose(members, count.max(usize::from(settings.bridges > 0.0)), &mut bridges);
         }
         Self { graph, bridges, compromised, platforms, partition: settings.partition }
     }
 
-    /// A place in the settings' platforms.
     pub(crate) fn platform(&self, node: usize) -> usize {
-        node % self.platforms
+        self.platforms[node]
     }
 
     pub(crate) fn can_check(&self, verifier: usize, prover: usize) -> bool {
@@ -61,7 +64,7 @@ impl Layout {
     /// Neighbours that trust each other share all they know, so they form a group. A group knows
     /// its members and every neighbour that one of them can check, and that can join it to another.
     pub(crate) fn reachable_pairs(&self) -> u64 {
-        if self.graph.is_complete() && self.platforms == 1 {
+        if self.graph.is_complete() && self.platforms.iter().all(|&platform| platform == 0) {
             return self.pairs();
         }
         let nodes = self.graph.nodes;

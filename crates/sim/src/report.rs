@@ -111,8 +111,9 @@ impl Report {
         let kib_per_round = |bytes| total(bytes) / 1024.0 / rounds as f64;
         let beside = |bytes| (settings.variant == Variant::Exact).then(|| kib_per_round(bytes));
         let converged = trials.iter().try_fold(0, |latest, trial| {
-            let index = trial.rounds.iter().position(|tally| tally.trusted == trial.reachable)?;
-            Some(latest.max(index + 1))
+            let whole = |tally: &&Tally| tally.trusted == trial.reachable;
+            let lasting = trial.rounds.iter().rev().take_while(whole).count();
+            (lasting > 0).then(|| latest.max(rounds + 1 - lasting))
         });
         let noted = NOTED_ROUNDS.into_iter().filter(|&round| round <= rounds);
         Self {

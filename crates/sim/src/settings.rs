@@ -198,7 +198,7 @@ pub struct Settings {
     pub round_time: Duration,
     /// When the network is cut in two.
     pub partition: Option<Partition>,
-    /// Nodes take these in turn, and each can check only its own platform's evidence.
+    /// Nodes are split evenly and at random among these, and can check only their own.
     pub platforms: Vec<Platform>,
     /// The share of each platform's nodes that can check all of them.
     pub bridges: f64,
