@@ -99,7 +99,7 @@ impl<'a> Check<'a> {
     }
 
     pub fn show_hex(&mut self, name: &str, bytes: &[u8]) {
-        self.show(name, hex::encode(bytes));
+        self.show(name, const_hex::encode(bytes));
     }
 
     pub fn warn(&mut self, warning: impl Into<String>) {
@@ -145,7 +145,8 @@ pub(crate) fn to_json(claim: &Claim) -> Value {
         Claim::Bool(value) => (*value).into(),
         Claim::Number(value) => (*value).into(),
         Claim::Text(text) => text.as_str().into(),
-        bytes => bytes.to_string().into(),
+        Claim::Bytes(bytes) => const_hex::encode(bytes).into(),
+        other => other.to_string().into(),
     }
 }
 

@@ -95,12 +95,12 @@ impl Need {
                 let query = format!(
                     "{fmc}blSPL={bootloader}&teeSPL={tee}&snpSPL={snp}&ucodeSPL={microcode}"
                 );
-                amd(product, false, &format!("{}?{query}", hex::encode(chip)))
+                amd(product, false, &format!("{}?{query}", const_hex::encode(chip)))
             }
             Self::AmdChain { product, vlek } => amd(product, *vlek, "cert_chain"),
             Self::AmdCrl { product, vlek } => amd(product, *vlek, "crl"),
             Self::IntelTcbInfo { tee, fmspc } => {
-                intel(*tee, &format!("tcb?fmspc={}", hex::encode(fmspc)))
+                intel(*tee, &format!("tcb?fmspc={}", const_hex::encode(fmspc)))
             }
             Self::IntelQeIdentity { tee } => intel(*tee, "qe/identity"),
             Self::IntelPckCrl { ca } => {
@@ -186,7 +186,7 @@ impl fmt::Display for Need {
             }
             Self::AmdCrl { product, .. } => write!(f, "AMD's CRL for {}", product.name()),
             Self::IntelTcbInfo { tee, fmspc } => {
-                write!(f, "Intel's {} TCB info for FMSPC {}", tee.name(), hex::encode(fmspc))
+                write!(f, "Intel's {} TCB info for FMSPC {}", tee.name(), const_hex::encode(fmspc))
             }
             Self::IntelQeIdentity { tee } => write!(f, "Intel's {} QE identity", tee.name()),
             Self::IntelPckCrl { .. } => f.write_str("Intel's PCK CRL"),

@@ -35,14 +35,20 @@ fn as_text(content: &[u8]) -> Option<String> {
 }
 
 pub(crate) fn hex_or_base64(text: &str) -> Option<Vec<u8>> {
-    text::parse_hex(text).ok().or_else(|| from_base64(text)).filter(|bytes| !bytes.is_empty())
+    let hex = const_hex::decode(text).ok().or_else(|| text::parse_hex(text).ok());
+    hex.or_else(|| from_base64(text)).filter(|bytes| !bytes.is_empty())
 }
 
 /// Standard or URL-safe, padded or not, on any number of lines.
 pub(crate) fn from_base64(text: &str) -> Option<Vec<u8>> {
-    let compact: String = text.split_ascii_whitespace().collect();
-    let digits = compact.trim_end_matches('=');
-    STANDARD_NO_PAD.decode(digits).or_else(|_| URL_SAFE_NO_PAD.decode(digits)).ok()
+    let decode = |compact: &str| {
+        let digits = compact.trim_end_matches('=');
+        STANDARD_NO_PAD.decode(digits).or_else(|_| URL_SAFE_NO_PAD.decode(digits)).ok()
+    };
+    // Finding line ends alone is several times faster than finding all white space.
+    let mut joined = String::with_capacity(text.len());
+    joined.extend(text.split('\n'));
+    decode(&joined).or_else(|| decode(&joined.split_ascii_whitespace().collect::<String>()))
 }
 
 /// Bytes in JSON: hex, base64 or an array of numbers.
@@ -54,12 +60,15 @@ pub(crate) fn json_bytes(value: &Value) -> Option<Vec<u8>> {
     }
 }
 
-/// The content of each PEM block, whatever its label; `None` for a damaged one.
-pub(crate) fn pem_blocks(text: &str) -> impl Iterator<Item = Option<Vec<u8>>> {
-    text.split("-----BEGIN ").skip(1).map(|block| {
-        let (_label, rest) = block.split_once("-----")?;
-        from_base64(rest.split_once("-----END ")?.0)
-    })
+/// The content of each undamaged PEM block, whatever its label.
+pub(crate) fn pem_blocks(mut text: &str) -> impl Iterator<Item = Vec<u8>> {
+    let bodies = std::iter::from_fn(move || {
+        let (_label, rest) = text.split_once("-----BEGIN ")?.1.split_once("-----")?;
+        let body;
+        (body, text) = rest.split_at(rest.find('-')?);
+        Some(text.starts_with("-----END ").then_some(body))
+    });
+    bodies.flatten().filter_map(from_base64)
 }
 
 pub(crate) fn to_pem(certificates: &[&[u8]]) -> Vec<u8> {

@@ -1,5 +1,7 @@
 //! Sorting endorsements into their kinds, by content.
 
+use std::sync::Arc;
+
 use serde_json::Value;
 
 use crate::encoding::{json_bytes, pem_blocks};
@@ -12,20 +14,30 @@ const MAX_ITEMS: usize = 64;
 /// No vendor's document comes near this. Larger ones, such as event logs, are passed over.
 const MAX_ITEM_BYTES: usize = Evidence::MAX_BYTES;
 
+/// What one endorsement holds.
+pub(crate) type Parsed = Arc<Endorsements<'static>>;
+
 #[derive(Default)]
 pub(crate) struct Endorsements<'a> {
     pub certificates: Vec<Certificate>,
-    pub crls: Vec<Crl>,
+    pub crls: Vec<Arc<Crl>>,
     pub keys: Vec<PublicKey>,
     /// Those of `keys` whose TPM public area shows that they are unfit to sign quotes.
     pub unrestricted_keys: Vec<PublicKey>,
-    pub intel: Vec<Document>,
+    pub intel: Vec<Arc<Document>>,
     /// The rest, in which a platform may find kinds of its own.
     pub other: Vec<&'a [u8]>,
 }
 
 impl<'a> Endorsements<'a> {
     pub fn sort(endorsements: &'a [Vec<u8>]) -> Result<Self, Fault> {
+        Self::sort_with(endorsements, Self::parse)
+    }
+
+    pub fn sort_with(
+        endorsements: &'a [Vec<u8>],
+        parse: impl Fn(&[u8]) -> Result<Parsed, Fault>,
+    ) -> Result<Self, Fault> {
         Fault::at_most(
             Evidence::MAX_ENDORSEMENTS,
             endorsements.len(),
@@ -33,45 +45,58 @@ impl<'a> Endorsements<'a> {
         )?;
         let mut sorted = Self::default();
         for content in endorsements.iter().filter(|content| content.len() <= MAX_ITEM_BYTES) {
-            if !sorted.add(content)? {
-                sorted.other.push(content);
-            }
+            let parsed = parse(content)?;
+            parsed.certificates.iter().for_each(|it| sorted.add_certificate(it.clone()));
+            sorted.crls.extend_from_slice(&parsed.crls);
+            sorted.keys.extend_from_slice(&parsed.keys);
+            sorted.unrestricted_keys.extend_from_slice(&parsed.unrestricted_keys);
+            sorted.intel.extend_from_slice(&parsed.intel);
+            sorted.other.extend((parsed.count() == 0).then_some(&content[..]));
+            sorted.check_count()?;
         }
         Ok(sorted)
     }
 
-    /// Takes in whatever `content` holds, and says whether that was anything.
-    pub fn add(&mut self, content: &[u8]) -> Result<bool, Fault> {
-        if self.add_der(content)? {
-            return Ok(true);
-        }
-        if let Some((key, is_restricted)) = tpm::wire::public_area(content) {
-            self.unrestricted_keys.extend((!is_restricted).then(|| key.clone()));
-            self.keys.push(key);
-            return self.check_count().map(|()| true);
-        }
-        let mut found = false;
-        for entry in snp::certificate_table(content) {
-            found |= self.add_der(entry)? || self.add_pem(entry)?;
-        }
-        Ok(found
-            || match content.trim_ascii_start().first() {
-                Some(b'{' | b'[') => self.add_json(content)?,
-                _ => self.add_pem(content)?,
-            })
+    pub fn parse(content: &[u8]) -> Result<Parsed, Fault> {
+        let mut parsed = Endorsements::default();
+        parsed.add(content)?;
+        Ok(Arc::new(parsed))
     }
 
-    /// One DER structure, or several end to end.
+    fn add_certificate(&mut self, certificate: Certificate) {
+        if self.certificates.iter().all(|held| held.fingerprint != certificate.fingerprint) {
+            self.certificates.push(certificate);
+        }
+    }
+
+    /// Takes in whatever `content` holds.
+    pub fn add(&mut self, content: &[u8]) -> Result<(), Fault> {
+        if self.add_der(content)? {
+            return Ok(());
+        } else if let Some((key, is_restricted)) = tpm::wire::public_area(content) {
+            self.unrestricted_keys.extend((!is_restricted).then(|| key.clone()));
+            self.keys.push(key);
+            return self.check_count();
+        }
+        match (&snp::certificate_table(content)[..], content.trim_ascii_start().first()) {
+            ([], Some(b'{' | b'[')) => self.add_json(content),
+            ([], _) => self.add_pem(content),
+            (entries, _) => entries.iter().try_for_each(|entry| self.add_der_or_pem(entry)),
+        }
+    }
+
+    fn add_der_or_pem(&mut self, content: &[u8]) -> Result<(), Fault> {
+        if self.add_der(content)? { Ok(()) } else { self.add_pem(content) }
+    }
+
+    /// One DER structure, or several end to end. Says whether there was any.
     fn add_der(&mut self, content: &[u8]) -> Result<bool, Fault> {
         let mut found = false;
         for node in asn1::Nodes(content) {
             if let Some(certificate) = Certificate::parse(node.raw) {
-                if self.certificates.iter().all(|held| held.fingerprint != certificate.fingerprint)
-                {
-                    self.certificates.push(certificate);
-                }
+                self.add_certificate(certificate);
             } else if let Some(crl) = Crl::parse(node.raw) {
-                self.crls.push(crl);
+                self.crls.push(Arc::new(crl));
             } else if let Some(key) = PublicKey::from_spki(node.raw) {
                 self.keys.push(key);
             } else {
@@ -83,55 +108,53 @@ impl<'a> Endorsements<'a> {
         Ok(found)
     }
 
-    fn add_pem(&mut self, content: &[u8]) -> Result<bool, Fault> {
-        let mut found = false;
-        for der in pem_blocks(&String::from_utf8_lossy(content)).flatten() {
-            found |= self.add_der(&der)?;
-        }
-        Ok(found)
+    fn add_pem(&mut self, content: &[u8]) -> Result<(), Fault> {
+        // The strict check is much the faster, and fails only on a comment in some code page.
+        let text =
+            str::from_utf8(content).map_or_else(|_| String::from_utf8_lossy(content), Into::into);
+        pem_blocks(&text).try_for_each(|der| self.add_der(&der).map(drop))
     }
 
-    fn add_json(&mut self, content: &[u8]) -> Result<bool, Fault> {
-        if let Some(document) = Document::from_response(content) {
-            self.intel.push(document);
-            return self.check_count().map(|()| true);
+    fn add_json(&mut self, content: &[u8]) -> Result<(), Fault> {
+        let Ok(value) = serde_json::from_slice::<Value>(content) else {
+            return self.add_pem(content);
+        };
+        // A response is read again, for the very bytes that were signed.
+        match value.get("signature").and_then(|_| Document::from_response(content)) {
+            Some(document) => self.intel.push(Arc::new(document)),
+            None => self.add_value(&value)?,
         }
-        serde_json::from_slice(content).map_or(Ok(false), |value| self.add_value(&value))
+        self.check_count()
     }
 
     /// Looks all through a bundle, since every tool has its own names for the parts.
-    fn add_value(&mut self, value: &Value) -> Result<bool, Fault> {
-        let mut found = false;
+    fn add_value(&mut self, value: &Value) -> Result<(), Fault> {
         match value {
-            Value::String(text) if text.contains("-----BEGIN ") => {
-                found = self.add_pem(text.as_bytes())?;
-            }
+            // A document, which its object has already given up.
+            Value::String(text) if text.starts_with('{') => Ok(()),
+            Value::String(text) if text.contains("-----BEGIN ") => self.add_pem(text.as_bytes()),
             Value::Array(items) if !items.first().is_some_and(Value::is_number) => {
-                for item in items {
-                    found |= self.add_value(item)?;
-                }
+                items.iter().try_for_each(|item| self.add_value(item))
             }
             Value::Object(members) => {
-                let before = self.keys.len() + self.intel.len();
                 self.keys.extend(PublicKey::from_jwk(value));
-                self.intel.extend(Document::from_bundle(value));
-                found = self.keys.len() + self.intel.len() > before;
+                self.intel.extend(Document::from_bundle(value).map(Arc::new));
                 self.check_count()?;
-                for member in members.values() {
-                    found |= self.add_value(member)?;
-                }
+                members.values().try_for_each(|member| self.add_value(member))
             }
-            _ => {
-                if let Some(bytes) = json_bytes(value) {
-                    found = self.add_der(&bytes)? || self.add_pem(&bytes)?;
-                }
-            }
+            _ => json_bytes(value).map_or(Ok(()), |bytes| self.add_der_or_pem(&bytes)),
         }
-        Ok(found)
+    }
+
+    pub fn count(&self) -> usize {
+        self.certificates.len() + self.crls.len() + self.keys.len() + self.intel.len()
     }
 
     fn check_count(&self) -> Result<(), Fault> {
-        let count = self.certificates.len() + self.crls.len() + self.keys.len() + self.intel.len();
-        Fault::at_most(MAX_ITEMS, count, "the number of certificates, CRLs, keys and documents")
+        Fault::at_most(
+            MAX_ITEMS,
+            self.count(),
+            "the number of certificates, CRLs, keys and documents",
+        )
     }
 }

@@ -1,15 +1,17 @@
-//! What verifiers remember between calls: good signatures, and the newest collateral.
+//! What verifiers remember between calls: what they have parsed, good signatures, and the newest collateral.
 //!
 //! Nothing here stands in for a date or an anchor, which are checked at every use. What rests on a
 //! vendor's root is kept apart from the rest, so that no other root can displace it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::hash::Hash;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use careful_whisper_core::{Fingerprint, Timestamp};
 
+use crate::Fault;
 use crate::check::Period;
+use crate::endorsements::{Endorsements, Parsed};
 use crate::intel::Endorsed;
 use crate::pki::{Crl, Root, SignatureId};
 
@@ -18,14 +20,39 @@ const SIGNATURES: usize = 4096;
 /// Intel has some dozens of platform families, each with one document.
 const DOCUMENTS: usize = 128;
 
+/// Most endorsements are the same from every prover, and none of those is large.
+const PARSED: usize = 32;
+const PARSED_BYTES: usize = 32 * 1024;
+
 #[derive(Default)]
 pub(crate) struct Memory {
     signatures: Split<SignatureId, (), SIGNATURES>,
+    /// The endorsements read last, the latest first.
+    parsed: Mutex<VecDeque<(Vec<u8>, Parsed)>>,
     pub crls: Newest<Crl>,
     pub intel: Newest<Endorsed>,
 }
 
 impl Memory {
+    /// [`Endorsements::parse`], which is skipped for what was read lately. It implies no trust.
+    pub fn parse(&self, content: &[u8]) -> Result<Parsed, Fault> {
+        let recent = || self.parsed.lock().unwrap_or_else(PoisonError::into_inner);
+        {
+            let mut recent = recent();
+            let at = recent.iter().position(|(known, _)| known == content);
+            if let Some(entry) = at.and_then(|at| recent.remove(at)) {
+                return Ok(recent.push_front_mut(entry).1.clone());
+            }
+        }
+        let parsed = Endorsements::parse(content)?;
+        if content.len() <= PARSED_BYTES && parsed.count() > 0 {
+            let mut recent = recent();
+            recent.truncate(PARSED - 1);
+            recent.push_front((content.into(), parsed.clone()));
+        }
+        Ok(parsed)
+    }
+
     pub fn knows(&self, signature: &SignatureId) -> bool {
         [true, false]
             .into_iter()
@@ -58,12 +85,17 @@ impl<T> Default for Newest<T> {
 impl<T: Edition> Newest<T> {
     /// The authentic editions `offered` and the one held: those valid at `now` first, and among
     /// them the newest. Keeps the best for next time.
-    pub fn merge(&self, root: Root, name: &[u8], offered: Vec<T>, now: Timestamp) -> Vec<Arc<T>> {
+    pub fn merge(
+        &self,
+        root: Root,
+        name: &[u8],
+        offered: Vec<Arc<T>>,
+        now: Timestamp,
+    ) -> Vec<Arc<T>> {
         let key = (root.fingerprint, name.to_vec());
         let mut side = self.0.side(root.is_vendor);
         let held = side.get(&key);
-        let mut editions: Vec<_> =
-            held.iter().cloned().chain(offered.into_iter().map(Arc::new)).collect();
+        let mut editions: Vec<_> = held.iter().cloned().chain(offered).collect();
         editions.sort_by_key(|it| std::cmp::Reverse((it.period().contains(now), it.rank())));
         if let Some(best) = editions.first().filter(|best| best.period().contains(now))
             && held.is_none_or(|held| best.rank() > held.rank() || held.period().until < now)

@@ -95,7 +95,8 @@ impl Verifier for BuiltIn {
 
     fn verify(&self, evidence: &Evidence, context: &Context<'_>) -> Result<Verified, VerifyError> {
         Fault::at_most(Evidence::MAX_BYTES, evidence.bytes.len(), "the evidence's size in bytes")?;
-        let endorsements = Endorsements::sort(&evidence.endorsements)?;
+        let endorsements =
+            Endorsements::sort_with(&evidence.endorsements, |it| self.memory.parse(it))?;
         let mut check = Check::new(context, &self.memory);
         let outcome = (self.check)(&mut check, &evidence.bytes, endorsements);
         check.conclude(self.schema.platform.clone(), outcome)

@@ -65,9 +65,9 @@ impl Bundle {
         let mut json = json!({
             "version": 1,
             "tpm_quote": {
-                "signature": hex::encode(&self.signature),
-                "message": hex::encode(&self.message),
-                "pcrs": Vec::from_iter(self.pcrs.iter().map(hex::encode)),
+                "signature": const_hex::encode(&self.signature),
+                "message": const_hex::encode(&self.message),
+                "pcrs": Vec::from_iter(self.pcrs.iter().map(const_hex::encode)),
             },
             "hcl_report": URL_SAFE.encode(&self.hcl_report),
         });

@@ -66,7 +66,7 @@ impl<'a> Hcl<'a> {
         let claims = serde_json::json!({
             "keys": [{ "kid": AK_NAME, "key_ops": ["sign"], "kty": "RSA", "e": "AQAB", "n": ak }],
             "vm-configuration": { "console-enabled": false, "secure-boot": true, "tpm-enabled": true },
-            "user-data": hex::encode_upper(user_data),
+            "user-data": const_hex::encode_upper(user_data),
         });
         claims.to_string().into()
     }
@@ -77,6 +77,6 @@ impl<'a> Hcl<'a> {
     }
 
     pub fn user_data(&self) -> Option<Vec<u8>> {
-        hex::decode(self.runtime.get("user-data")?.as_str()?).ok()
+        const_hex::decode(self.runtime.get("user-data")?.as_str()?).ok()
     }
 }

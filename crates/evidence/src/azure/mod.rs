@@ -50,7 +50,7 @@ pub(crate) fn verify(
     check.claim("tee", if hcl.is_tdx { "tdx" } else { "sev-snp" });
     quote.note(check);
     let user_data = hcl.user_data();
-    check.show("runtime_user_data", user_data.as_ref().map(hex::encode));
+    check.show("runtime_user_data", user_data.as_ref().map(const_hex::encode));
     let secure_boot = hcl.runtime.pointer("/vm-configuration/secure-boot");
     check.claim("secure_boot", secure_boot.and_then(Value::as_bool) == Some(true));
 

@@ -127,7 +127,7 @@ fn note_realm<'a>(check: &mut Check<'_>, claims: &'a Cbor) -> Option<&'a [u8]> {
     check.claim("rim", claims.get(label::RIM)?.bytes()?);
     let rem = claims.get(label::REM)?.array().filter(|rem| rem.len() == 4)?;
     let rem: Vec<_> = rem.iter().map(Cbor::bytes).collect::<Option<_>>()?;
-    check.show("rem", Vec::from_iter(rem.iter().map(hex::encode)));
+    check.show("rem", Vec::from_iter(rem.iter().map(const_hex::encode)));
     for (index, value) in rem.into_iter().enumerate() {
         check.fact(format!("rem{index}"), value);
     }

@@ -84,8 +84,8 @@ impl Vendor {
             platform: platform.clone(),
             silicon,
             created: Timestamp::from_secs(Timestamp::from(SystemTime::now()).as_secs()),
-            seed: hex::encode(Secrets::generate()?.0),
-            rsa_key: needs_rsa.then(Key::generate_rsa).transpose()?.map(hex::encode),
+            seed: const_hex::encode(Secrets::generate()?.0),
+            rsa_key: needs_rsa.then(Key::generate_rsa).transpose()?.map(const_hex::encode),
             root: None,
         })
     }
@@ -129,7 +129,7 @@ impl Vendor {
         if Certificate::parse(&root.certificate).is_none_or(|it| it.key != root.key.public) {
             return Err(damaged("its root does not match its keys"));
         }
-        saved.root = Some(hex::encode(&root.certificate));
+        saved.root = Some(const_hex::encode(&root.certificate));
 
         let silicon = match saved.silicon.as_str() {
             "sev-snp" => Silicon::Amd(Amd::new(root.clone())?),

@@ -84,7 +84,7 @@ impl<'a> Entry<'a> {
     fn create(machine: &'a Arc<dyn Machine>) -> Result<Self, AttestError> {
         let mut name = [0; 8];
         aws_lc_rs::rand::fill(&mut name).map_err(|_| AttestError::Crypto)?;
-        let path = format!("{REPORTS}/careful-whisper-{}", hex::encode(name));
+        let path = format!("{REPORTS}/careful-whisper-{}", const_hex::encode(name));
         let action =
             format!("make a folder in {REPORTS} (it takes root, and a loaded guest driver)");
         machine.create_dir(&path).map_err(io_error(action))?;

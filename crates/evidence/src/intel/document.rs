@@ -1,6 +1,7 @@
 //! Intel's signed JSON: TCB info (versions 2 and 3) and the quoting enclave's identity.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use careful_whisper_core::Timestamp;
 use serde::{Deserialize, Deserializer};
@@ -14,7 +15,6 @@ use crate::memory::Edition;
 use crate::pki::{Certificate, Signature};
 
 /// A document whose signature has yet to be checked.
-#[derive(Clone)]
 pub(crate) struct Document {
     /// The bytes that were signed.
     pub text: String,
@@ -67,7 +67,7 @@ fn compact(json: &str) -> String {
 
 /// A document signed by a TCB signing certificate that chains to a trusted root.
 pub(crate) struct Endorsed {
-    pub body: Body,
+    pub document: Arc<Document>,
     pub signer: Certificate,
     /// When both the document and its chain are valid.
     pub period: Period,
@@ -79,12 +79,12 @@ impl Edition for Endorsed {
     }
 
     fn rank(&self) -> (u64, Timestamp) {
-        (self.body.tcb_evaluation_data_number, self.body.issue_date)
+        (self.document.body.tcb_evaluation_data_number, self.document.body.issue_date)
     }
 }
 
 /// Either document. The fields that the other kind has are left empty.
-#[derive(Clone, Deserialize)]
+#[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Body {
     /// TCB info of version 2 has none, and is for SGX.
@@ -128,7 +128,7 @@ impl Body {
     }
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Module {
     #[serde(default)]
@@ -140,7 +140,7 @@ pub(crate) struct Module {
     pub tcb_levels: Vec<Level>,
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Level {
     pub tcb: Versions,
@@ -150,7 +150,7 @@ pub(crate) struct Level {
 }
 
 /// The least versions that a level takes.
-#[derive(Clone, Deserialize)]
+#[derive(Deserialize)]
 pub(crate) struct Versions {
     pub isvsvn: Option<u64>,
     pub pcesvn: Option<u64>,
@@ -185,11 +185,13 @@ impl Versions {
 }
 
 /// Bytes written as hex in either case.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(crate) struct Hex(pub Vec<u8>);
 
 impl<'de> Deserialize<'de> for Hex {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        hex::decode(String::deserialize(deserializer)?).map(Self).map_err(serde::de::Error::custom)
+        const_hex::decode(String::deserialize(deserializer)?)
+            .map(Self)
+            .map_err(serde::de::Error::custom)
     }
 }

@@ -115,7 +115,7 @@ impl Intel {
         body["issueDate"] = json!(edition.period.from);
         body["nextUpdate"] = json!(edition.period.until);
         body["tcbEvaluationDataNumber"] = json!(edition.evaluation);
-        let signature = hex::encode(self.signer.sign(body.to_string().as_bytes())?);
+        let signature = const_hex::encode(self.signer.sign(body.to_string().as_bytes())?);
         let response = json!({ name: body, "signature": signature }).to_string();
         Ok(Document::new(need, response.into(), Some(self.signer_chain.clone())))
     }
@@ -131,7 +131,7 @@ impl Intel {
             level(tcb, status)
         };
         let mut info = json!({
-            "id": self.tee.name(), "version": 3, "fmspc": hex::encode_upper(FMSPC),
+            "id": self.tee.name(), "version": 3, "fmspc": const_hex::encode_upper(FMSPC),
             "pceId": "0000", "tcbType": 0,
             "tcbLevels": [
                 level(CURRENT, &edition.status), level(OLD, "OutOfDate"), level(1, "OutOfDate"),
@@ -156,7 +156,7 @@ impl Intel {
             "miscselect": "00000000", "miscselectMask": "FFFFFFFF",
             "attributes": format!("{QE_ATTRIBUTES:02X}{}", "00".repeat(15)),
             "attributesMask": "FBFFFFFFFFFFFFFF0000000000000000",
-            "mrsigner": hex::encode_upper(QE_SIGNER), "isvprodid": self.qe_product(),
+            "mrsigner": const_hex::encode_upper(QE_SIGNER), "isvprodid": self.qe_product(),
             "tcbLevels": isv_levels(),
         })
     }

@@ -31,29 +31,34 @@ pub(crate) struct Pck {
 
 impl Pck {
     pub fn of(certificate: &Certificate) -> Option<Self> {
-        let fields = Nodes(certificate.extension(&SGX_EXTENSION)?).sequence()?;
-        let tcb = field(fields, &[TCB])?.children();
+        let fields = numbered(Nodes(certificate.extension(&SGX_EXTENSION)?).sequence()?, &[]);
+        let field = |number: u8| fields[usize::from(number)];
+        let tcb = numbered(field(TCB)?.children(), &[TCB]);
         let mut components = [0; 16];
-        for (number, component) in (1..).zip(&mut components) {
-            *component = field(tcb, &[TCB, number])?.number()?.try_into().ok()?;
+        for (node, component) in tcb[1..].iter().zip(&mut components) {
+            *component = (*node)?.number()?.try_into().ok()?;
         }
         let by_processor_ca = certificate.issuer_name().contains("Processor");
         Some(Self {
             ca: if by_processor_ca { PckCa::Processor } else { PckCa::Platform },
-            ppid: field(fields, &[PPID])?.value.to_vec(),
+            ppid: field(PPID)?.value.to_vec(),
             components,
-            pce_svn: field(tcb, &[TCB, PCE_SVN])?.number()?,
-            pce_id: field(fields, &[PCE_ID])?.value.to_vec(),
-            fmspc: field(fields, &[FMSPC])?.value.try_into().ok()?,
+            pce_svn: tcb[usize::from(PCE_SVN)]?.number()?,
+            pce_id: field(PCE_ID)?.value.to_vec(),
+            fmspc: field(FMSPC)?.value.try_into().ok()?,
         })
     }
 }
 
-/// The value under the extension's OID followed by `arcs`.
-fn field<'a>(mut fields: Nodes<'a>, arcs: &[u8]) -> Option<Node<'a>> {
-    fields.find_map(|field| {
-        let mut parts = field.children();
-        let suffix = parts.tagged(OID)?.value.strip_prefix(SGX_EXTENSION.as_bytes())?;
-        if suffix == arcs { parts.next() } else { None }
-    })
+/// The values by the last arc of their OIDs, which start with the extension's and then `arcs`.
+fn numbered<'a>(fields: Nodes<'a>, arcs: &[u8]) -> [Option<Node<'a>>; PCE_SVN as usize + 1] {
+    let mut values = [None; _];
+    for mut parts in fields.map(Node::children) {
+        let oid =
+            parts.tagged(OID).and_then(|oid| oid.value.strip_prefix(SGX_EXTENSION.as_bytes()));
+        if let Some([last @ 0..=PCE_SVN]) = oid.and_then(|oid| oid.strip_prefix(arcs)) {
+            values[usize::from(*last)] = parts.next();
+        }
+    }
+    values
 }

@@ -80,7 +80,7 @@ fn verify(
     by_root.require_current(check, || Need::IntelRootCrl.remedy())?;
     by_pck_ca.require_current(check, || Need::IntelPckCrl { ca: pck.ca }.remedy())?;
     check.claim("crl_checked", true);
-    note_tcb(check, &quote, &pck, &tcb_info.body, &qe_identity.body)?;
+    note_tcb(check, &quote, &pck, &tcb_info.document.body, &qe_identity.document.body)?;
     check.warn_of_expiry();
 
     check.show_hex("ppid", &pck.ppid);
@@ -150,13 +150,15 @@ struct Shelf<'a> {
     trust: Trust<'a>,
     root: Root,
     by_root: &'a Revocations<'a>,
-    offered: &'a [Document],
+    offered: &'a [Arc<Document>],
 }
 
 impl Shelf<'_> {
     fn newest(&self, check: &mut Check<'_>, need: &Need) -> Result<Arc<Endorsed>, Fault> {
         let offered = self.offered.iter().filter(|document| need.is_met_by(&document.body));
-        let offered = offered.map(|it| self.endorse(check, it, need)).collect::<Result<_, _>>()?;
+        let offered = offered
+            .map(|it| self.endorse(check, it, need).map(Arc::new))
+            .collect::<Result<_, _>>()?;
         let editions =
             check.memory.intel.merge(self.root, need.path().as_bytes(), offered, check.time);
         let attempts = editions.into_iter().map(|edition| {
@@ -171,7 +173,7 @@ impl Shelf<'_> {
     fn endorse(
         &self,
         check: &Check<'_>,
-        document: &Document,
+        document: &Arc<Document>,
         need: &Need,
     ) -> Result<Endorsed, Fault> {
         let signers = self.trust.pool.iter().filter(|it| it.name() == TCB_SIGNER);
@@ -191,7 +193,7 @@ impl Shelf<'_> {
                 return Err(Fault::Signature(need.to_string()));
             }
             let period = document.body.period().within(chain.period);
-            Ok(Endorsed { body: document.body.clone(), signer: signer.clone(), period })
+            Ok(Endorsed { document: document.clone(), signer: signer.clone(), period })
         });
         first_success(attempts).unwrap_or_else(|| {
             Err(Fault::missing(format!("the certificate \"{TCB_SIGNER}\""), self.trust.remedy))

@@ -29,7 +29,7 @@ impl Aws {
     }
 
     pub fn enclave(&self, secrets: &Secrets, guest: &Guest) -> Result<Mint, AttestError> {
-        let id = hex::encode(guest.machine_id::<8>("instance"));
+        let id = const_hex::encode(guest.machine_id::<8>("instance"));
         let module_id = format!("i-0{id}-enc{id}");
         let key = secrets.key(Curve::P384, &[module_id.as_bytes()])?;
         let certificate = self.issuer.issue(&Subject::leaf(&module_id, &key))?;

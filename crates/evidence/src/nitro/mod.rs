@@ -85,7 +85,7 @@ fn note(check: &mut Check<'_>, document: &Cbor) -> Option<()> {
     // Debug mode shows only in that the image is not measured.
     check.claim("debug", is_zero(pcr(0)?));
     for name in ["nonce", "user_data", "public_key"] {
-        check.show(name, document.get(name).and_then(Cbor::bytes).map(hex::encode));
+        check.show(name, document.get(name).and_then(Cbor::bytes).map(const_hex::encode));
     }
     Some(())
 }

@@ -1,6 +1,8 @@
 //! X.509 certificates (RFC 5280, section 4.1).
 
 use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
 
 use careful_whisper_core::Fingerprint;
 use careful_whisper_core::text::printable;
@@ -27,7 +29,7 @@ const UNDERSTOOD: [Oid; 5] = [
 ];
 
 /// The signed part of a certificate or CRL, as received, and its signature.
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 pub(crate) struct Signed {
     pub message: Vec<u8>,
     /// `None` if the algorithm is not supported, which does no harm in a root.
@@ -45,15 +47,28 @@ impl Signed {
     }
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 struct Extension {
-    oid: Vec<u8>,
+    /// `None` if too long to be one that we know.
+    oid: Option<Oid>,
     critical: bool,
     value: Vec<u8>,
 }
 
+/// Cheap to clone.
 #[derive(Debug, Clone)]
-pub(crate) struct Certificate {
+pub(crate) struct Certificate(Arc<Fields>);
+
+impl Deref for Certificate {
+    type Target = Fields;
+
+    fn deref(&self) -> &Fields {
+        &self.0
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Fields {
     pub fingerprint: Fingerprint,
     pub signed: Signed,
     pub serial: Vec<u8>,
@@ -82,19 +97,18 @@ impl Certificate {
             None => Vec::new(),
         };
         let fingerprint = Fingerprint::from_bytes(sha256(der));
-        let certificate =
-            Self { fingerprint, signed, serial, issuer, subject, period, key, extensions };
-        fields.is_empty().then_some(certificate)
+        let read = Fields { fingerprint, signed, serial, issuer, subject, period, key, extensions };
+        fields.is_empty().then(|| Self(Arc::new(read)))
     }
 
     pub fn extension(&self, oid: &Oid) -> Option<&[u8]> {
-        let found = self.extensions.iter().find(|extension| extension.oid == oid.as_bytes());
+        let found = self.extensions.iter().find(|extension| extension.oid == Some(*oid));
         found.map(|extension| extension.value.as_slice())
     }
 
     pub fn has_unknown_critical_extension(&self) -> bool {
         self.extensions.iter().any(|extension| {
-            extension.critical && UNDERSTOOD.iter().all(|known| known.as_bytes() != extension.oid)
+            extension.critical && UNDERSTOOD.iter().all(|known| Some(*known) != extension.oid)
         })
     }
 
@@ -147,7 +161,7 @@ fn parse_extensions(mut list: Nodes<'_>) -> Option<Vec<Extension>> {
     while !list.is_empty() {
         let mut parts = list.sequence()?;
         extensions.push(Extension {
-            oid: parts.tagged(OID)?.value.to_vec(),
+            oid: Oid::from_bytes(parts.tagged(OID)?.value).ok(),
             critical: parts.tagged(BOOLEAN).is_some_and(is_true),
             value: parts.tagged(OCTET_STRING)?.value.to_vec(),
         });

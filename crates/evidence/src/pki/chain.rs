@@ -6,6 +6,7 @@ use super::certificate::Signed;
 use super::{Certificate, PublicKey, Signature, SignatureId};
 use crate::Fault;
 use crate::check::{Check, Period};
+use crate::digest::sha256;
 
 /// Nitro's, the longest that a vendor uses, has five.
 const MAX_LENGTH: usize = 8;
@@ -55,19 +56,10 @@ impl Root {
         message: &[u8],
         signature: &Signature,
     ) -> bool {
-        let id = good_signature(check, key, message, signature);
-        id.inspect(|&id| check.memory.remember(self, id)).is_some()
+        let id = signature.id(key, message);
+        let is_good = check.memory.knows(&id) || key.verifies(message, signature);
+        is_good.then(|| check.memory.remember(self, id)).is_some()
     }
-}
-
-fn good_signature(
-    check: &Check<'_>,
-    key: &PublicKey,
-    message: &[u8],
-    signature: &Signature,
-) -> Option<SignatureId> {
-    let id = signature.id(key, message);
-    (check.memory.knows(&id) || key.verifies(message, signature)).then_some(id)
 }
 
 /// A path whose signatures, constraints, dates and root have all been checked.
@@ -151,8 +143,11 @@ impl<'a> Trust<'a> {
         namesakes
             .sort_by_key(|it| (self.root(check, it).is_none(), !it.period.contains(check.time)));
         let attempts = namesakes.into_iter().map(|issuer| {
-            let id = good_signature(check, &issuer.key, message, signature);
-            Ok((issuer, id.ok_or_else(|| Fault::Signature(child.to_string()))?))
+            // The two fingerprints cover the key, the message and the signature.
+            let id =
+                sha256(&[*issuer.fingerprint.as_bytes(), *child.fingerprint.as_bytes()].concat());
+            let is_good = check.memory.knows(&id) || issuer.key.verifies(message, signature);
+            is_good.then_some((issuer, id)).ok_or_else(|| Fault::Signature(child.to_string()))
         });
         first_success(attempts).unwrap_or_else(|| {
             Err(Fault::missing(format!("the certificate \"{}\"", child.issuer_name()), self.remedy))

@@ -9,9 +9,10 @@ use super::certificate::{Signed, common_name};
 use super::{Certificate, Root};
 use crate::Fault;
 use crate::check::{Check, Period};
+use crate::digest::sha256;
 use crate::memory::Edition;
 
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 pub(crate) struct Crl {
     signed: Signed,
     issuer: Vec<u8>,
@@ -62,17 +63,17 @@ impl<'a> Revocations<'a> {
         check: &Check<'_>,
         root: Root,
         issuer: &'a Certificate,
-        offered: &[Crl],
+        offered: &[Arc<Crl>],
     ) -> Result<Self, Fault> {
         let offered: Vec<_> =
             offered.iter().filter(|crl| crl.issuer == issuer.subject).cloned().collect();
-        for Crl { signed: Signed { message, signature }, .. } in &offered {
+        for Signed { message, signature } in offered.iter().map(|crl| &crl.signed) {
             if !signature.as_ref().is_some_and(|it| root.endorses(check, &issuer.key, message, it))
             {
                 return Err(Fault::Signature(format!("the CRL of \"{}\"", issuer.name())));
             }
         }
-        let name = [issuer.subject.as_slice(), &issuer.key.spki].concat();
+        let name = sha256(&[issuer.subject.as_slice(), &issuer.key.spki].concat());
         Ok(Self { issuer, crls: check.memory.crls.merge(root, &name, offered, check.time) })
     }
 

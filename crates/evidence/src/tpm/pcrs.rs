@@ -163,7 +163,7 @@ impl Values {
     pub fn note(&self, check: &mut Check<'_>, main_bank: Hash) {
         let mut shown = json!({});
         for ((bank, index), value) in &self.values {
-            shown[bank.name()][index.to_string()] = hex::encode(value).into();
+            shown[bank.name()][index.to_string()] = const_hex::encode(value).into();
             if *bank == main_bank && *index < COUNT {
                 check.fact(format!("pcr{index}"), &value[..]);
             }

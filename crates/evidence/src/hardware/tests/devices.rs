@@ -107,8 +107,9 @@ fn the_snp_key_is_asked_for_with_the_measurement_policy_vmpl_and_tcb() {
 
 #[test]
 fn a_refusal_by_the_firmware_or_the_nsm_is_an_error() {
-    let unhelpful =
-        |platform: &Platform| open(Fake { is_unhelpful: true, ..Fake::of(&vendor(platform)) }, None).unwrap();
+    let unhelpful = |platform: &Platform| {
+        open(Fake { is_unhelpful: true, ..Fake::of(&vendor(platform)) }, None).unwrap()
+    };
     assert!(failure(unhelpful(&Platform::SEV_SNP).sealing_key()).contains("status 0x16"));
     assert!(failure(unhelpful(&Platform::NITRO).attest(&USER_DATA, &[])).contains("InternalError"));
 }
