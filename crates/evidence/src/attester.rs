@@ -1,6 +1,6 @@
 //! The prover's side: evidence, and what makes it.
 
-use careful_whisper_core::Platform;
+use careful_whisper_core::{Platform, Timestamp};
 use zeroize::Zeroizing;
 
 /// A report, quote, document or token, with all that is needed to check it offline.
@@ -80,5 +80,11 @@ pub trait Attester: Send + Sync {
     /// get on this machine; `None` if the platform has none.
     fn sealing_key(&self) -> Result<Option<Zeroizing<[u8; 32]>>, AttestError> {
         Ok(None)
+    }
+
+    /// When the fetched documents without which its evidence cannot be checked expire, if it has
+    /// any. A time in the past means that one is lacking.
+    fn collateral_expires_at(&self) -> Option<Timestamp> {
+        None
     }
 }

@@ -116,7 +116,8 @@ impl Need {
         matches!(self, Self::AmdCrl { .. })
     }
 
-    /// When the copy in `endorsements` that lasts longest is valid, by its own unverified word.
+    /// From the issue to the expiry of the copy in `endorsements` that lasts longest, by its own
+    /// unverified word.
     pub fn validity(&self, endorsements: &[Vec<u8>]) -> Option<RangeInclusive<Timestamp>> {
         let held = Endorsements::sort(endorsements).ok()?;
         let certificate = |test: &dyn Fn(&Certificate) -> bool| {
@@ -140,7 +141,8 @@ impl Need {
             Self::AmdCrl { product, .. } => crl(&ark(product))?,
             Self::IntelTcbInfo { .. } | Self::IntelQeIdentity { .. } => {
                 let bodies = held.intel.iter().map(|it| &it.body).filter(|it| self.is_met_by(it));
-                longest(bodies.map(intel::Body::period))?.within(named(intel::TCB_SIGNER)?)
+                let own = longest(bodies.map(intel::Body::period))?;
+                Period { until: own.until.min(named(intel::TCB_SIGNER)?.until), ..own }
             }
             Self::IntelPckCrl { ca: PckCa::Processor } => crl("PCK Processor CA")?,
             Self::IntelPckCrl { ca: PckCa::Platform } => crl("PCK Platform CA")?,
@@ -157,7 +159,8 @@ impl Need {
         }
     }
 
-    pub(crate) fn remedy(&self) -> String {
+    /// Where to get it by hand, as a phrase for a message.
+    pub fn remedy(&self) -> String {
         match self {
             Self::IntelRootCrl => format!("get it from {INTEL_ROOT_CRL}"),
             _ => format!(

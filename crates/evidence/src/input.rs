@@ -4,6 +4,7 @@ use careful_whisper_core::Platform;
 
 use crate::azure::Hcl;
 use crate::encoding::unwrap;
+use crate::endorsements::Endorsements;
 use crate::tpm::Quote;
 use crate::{Evidence, Fault};
 
@@ -24,9 +25,22 @@ impl Evidence {
         Ok(Self::new(detect(&bytes)?, bytes, endorsements))
     }
 
-    /// Reads one endorsement as [`from_files`](Self::from_files) does.
-    pub fn decode_endorsement(content: &[u8]) -> Vec<u8> {
-        unwrap(content)
+    /// Reads a file of certificates, CRLs, public keys or collateral that is to be sent to peers,
+    /// and refuses any other, lest a secret go out.
+    pub fn read_endorsement(content: &[u8]) -> Result<Vec<u8>, Fault> {
+        let content = unwrap(content);
+        // The second mark is the private member of a JWK.
+        let complaint = if ["PRIVATE KEY-----", "\"d\""]
+            .iter()
+            .any(|mark| str::from_utf8(&content).is_ok_and(|text| text.contains(mark)))
+        {
+            "it holds a private key, which must not be sent to peers"
+        } else if Endorsements::parse(&content)?.count() == 0 {
+            "it holds no certificate, CRL, public key or collateral"
+        } else {
+            return Ok(content);
+        };
+        Err(Fault::Malformed(complaint.into()))
     }
 }
 

@@ -43,6 +43,8 @@ pub struct Config {
     pub(crate) emulated: Option<Emulated>,
     #[serde(default)]
     pub(crate) device: hardware::Options,
+    #[serde(default)]
+    pub(crate) collateral: crate::collateral::Options,
 }
 
 fn default_skew() -> Duration {
@@ -106,6 +108,14 @@ impl Config {
         self.socket
             .as_ref()
             .map_or_else(|| self.path.with_extension("sock"), |socket| self.resolve(socket))
+    }
+
+    /// Where collateral is cached if the file does not say.
+    pub(crate) fn default_cache(&self) -> PathBuf {
+        self.state().map_or_else(
+            || self.path.with_extension("collateral"),
+            |state| state.join("collateral"),
+        )
     }
 
     pub(crate) fn state(&self) -> Option<PathBuf> {

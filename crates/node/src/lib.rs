@@ -35,6 +35,7 @@ pub mod api;
 mod attesters;
 mod builder;
 mod clock;
+pub mod collateral;
 mod config;
 mod error;
 pub mod files;

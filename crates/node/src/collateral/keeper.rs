@@ -1,0 +1,256 @@
+//! When to ask for each document, which answers to keep, and what to warn of.
+
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
+
+use careful_whisper_core::Timestamp;
+use careful_whisper_evidence::collateral::{Document, Need};
+use careful_whisper_evidence::{Anchors, Context, Fault, Registry, Verified};
+
+use super::cache::Cache;
+use super::client::{Client, Failure};
+use super::{Options, Shelf, now};
+use crate::Error;
+
+const SECOND: Duration = Duration::from_secs(1);
+const HOUR: Duration = Duration::from_secs(3600);
+const DAY: Duration = Duration::from_secs(86_400);
+const EXPIRY_WARNING: Duration = Duration::from_secs(7 * 86_400);
+
+pub(super) struct Keeper {
+    /// `None` when offline.
+    client: Option<Client>,
+    cache: Option<Cache>,
+    is_emulated: bool,
+    looked_up: HashSet<Need>,
+    due: HashMap<Need, Timestamp>,
+    last_failure: HashMap<Need, String>,
+    /// The last set with which our evidence verified.
+    good: Vec<Document>,
+    /// One node's needs are all at one service, so a failure holds them all back.
+    paused_until: Timestamp,
+    backoff: Duration,
+    next_look: Timestamp,
+}
+
+impl Keeper {
+    pub fn new(options: &Options, is_emulated: bool) -> Result<Self, Error> {
+        Ok(Self {
+            client: (!options.offline).then(|| Client::new(options)).transpose()?,
+            cache: options.cache.clone().map(Cache),
+            is_emulated,
+            looked_up: HashSet::new(),
+            due: HashMap::new(),
+            last_failure: HashMap::new(),
+            good: Vec::new(),
+            paused_until: Timestamp::default(),
+            backoff: SECOND,
+            next_look: Timestamp::default(),
+        })
+    }
+
+    /// Drops what is no longer needed, and looks in the cache for what is newly needed.
+    pub fn load(&mut self, shelf: &mut Shelf) {
+        self.looked_up.retain(|need| shelf.needs.contains(need));
+        self.due.retain(|need, _| shelf.needs.contains(need));
+        self.good.retain(|document| shelf.needs.contains(&document.need));
+        shelf.documents.retain(|document| shelf.needs.contains(&document.need));
+        let new: Vec<_> = shelf
+            .needs
+            .iter()
+            .filter(|&need| self.looked_up.insert(need.clone()))
+            .cloned()
+            .collect();
+        if new.is_empty() {
+            return;
+        }
+        shelf.documents.extend(new.iter().filter_map(|need| self.cache.as_ref()?.load(need)));
+        if let Err(fault) = self.try_out(shelf) {
+            tracing::warn!(%fault, "our evidence fails with the collateral at hand, so the cached copies are set aside");
+        }
+        for (need, dates) in shelf.stock().into_iter().filter(|(need, _)| new.contains(need)) {
+            let due = dates.map_or_else(now, |dates| halfway(*dates.start(), *dates.end()));
+            self.due.insert(need.clone(), due);
+        }
+    }
+
+    pub fn next_try(&self, need: &Need) -> Timestamp {
+        let due = self.due.get(need).filter(|_| self.client.is_some());
+        due.map_or(Timestamp::NEVER, |&due| due.max(self.paused_until))
+    }
+
+    /// Asks for whatever is due.
+    pub fn refresh(&mut self, shelf: &mut Shelf) {
+        let mut fetched = Vec::new();
+        for need in shelf.needs.clone() {
+            let Some(client) = self.client.as_ref().filter(|_| self.next_try(&need) <= now())
+            else {
+                continue;
+            };
+            match client.get(&need, false).and_then(|document| with_expiry(document, shelf)) {
+                Ok((document, until)) => {
+                    tracing::info!(document = %need, %until, "fetched collateral");
+                    shelf.documents.retain(|held| held.need != need);
+                    shelf.documents.push(document);
+                    self.due.insert(need.clone(), halfway(now(), until).max(now() + SECOND));
+                    self.last_failure.remove(&need);
+                    fetched.push(need);
+                }
+                Err(failure) => self.fail(&need, &failure),
+            }
+        }
+        if fetched.is_empty() {
+            return;
+        }
+        match self.try_out(shelf) {
+            Ok(()) if self.paused_until <= now() => self.backoff = SECOND,
+            Ok(()) => {}
+            Err(fault) => {
+                let failure =
+                    Failure::Other(format!("our evidence fails with what it served: {fault}"));
+                let lost = shelf
+                    .needs
+                    .iter()
+                    .filter(|&need| fetched.contains(need) || shelf.lacking().contains(&need));
+                for need in lost {
+                    self.due.insert(need.clone(), now());
+                    self.fail(need, &failure);
+                }
+            }
+        }
+    }
+
+    fn fail(&mut self, need: &Need, failure: &Failure) {
+        tracing::warn!(document = %need, %failure, "cannot fetch collateral");
+        self.last_failure.insert(need.clone(), failure.to_string());
+        if matches!(failure, Failure::NotFound(_)) {
+            self.due.insert(need.clone(), now() + DAY);
+        } else if self.paused_until <= now() {
+            // Nodes that failed together should not all come back together.
+            let jitter = crate::files::random::<1>().map_or(0, |byte| byte[0]);
+            let wait = self.backoff.max(failure.retry_after().min(DAY));
+            self.paused_until = now() + wait + wait * jitter.into() / 1024;
+            self.backoff = (self.backoff * 2).min(HOUR);
+        }
+    }
+
+    /// Verifies our own evidence with the shelf's documents. Saves them if they pass, and goes back
+    /// to the last that did if they are at fault.
+    fn try_out(&mut self, shelf: &mut Shelf) -> Result<(), Fault> {
+        match self.verify(shelf) {
+            // The set is not complete yet, so nothing can be said of it.
+            Err(_) if !shelf.lacking().is_empty() => return Ok(()),
+            // That is the vendor's true word, and peers are to see it.
+            Err(fault @ Fault::Revoked(_)) => {
+                tracing::error!(%fault, "peers will refuse this node")
+            }
+            Err(fault) => {
+                shelf.documents.clone_from(&self.good);
+                return Err(fault);
+            }
+            Ok(_) => {}
+        }
+        if let Some(cache) = &self.cache {
+            shelf.documents.iter().for_each(|document| cache.save(document));
+        }
+        self.good.clone_from(&shelf.documents);
+        Ok(())
+    }
+
+    fn verify(&self, shelf: &Shelf) -> Result<Verified, Fault> {
+        let evidence = shelf.endorse(shelf.probe.clone());
+        let verify = |anchors| {
+            let outcome = Registry::built_in().verify(&evidence, &Context::new(now(), &anchors));
+            outcome.map_err(|error| error.fault().clone())
+        };
+        match verify(Anchors::new()) {
+            Err(Fault::UntrustedRoot(root)) if self.is_emulated => {
+                verify(Anchors::from_iter([root]))
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Once a day, warns of what will stop peers from accepting us. Says when to call it again.
+    pub fn look_ahead(&mut self, shelf: &Shelf) -> Timestamp {
+        if self.next_look > now() {
+            return self.next_look;
+        }
+        self.next_look = now() + DAY;
+        for (need, dates) in shelf.stock() {
+            // A short-lived document is no cause for alarm until its refresh is overdue.
+            let is_late = dates.as_ref().is_some_and(|it| halfway(*it.start(), *it.end()) < now());
+            if let Some(until) =
+                dates.map(|it| *it.end()).filter(|&it| is_late && it < now() + EXPIRY_WARNING)
+            {
+                tracing::warn!(document = %need, %until, "collateral expires soon, and there is no newer copy");
+            }
+        }
+        if let Some((current, next)) =
+            self.early_status(shelf).filter(|(current, next)| next != current && next != "UpToDate")
+        {
+            tracing::warn!(%current, %next, "Intel's next TCB baseline changes this machine's status; update its firmware");
+        }
+        self.next_look
+    }
+
+    /// Our TCB status now, and under the baseline that Intel has announced. Its documents are only
+    /// looked at: sending them would have peers judge other nodes by it too.
+    fn early_status(&self, shelf: &Shelf) -> Option<(String, String)> {
+        let client = self.client.as_ref().filter(|_| self.paused_until <= now())?;
+        let status = |shelf: &Shelf| match self.verify(shelf) {
+            Ok(verified) => Some(verified.profile().claim("tcb_status")?.to_string()),
+            Err(Fault::Revoked(_)) => Some("Revoked".into()),
+            Err(_) => None,
+        };
+        let (current, mut early) = (status(shelf)?, shelf.clone());
+        for need in shelf
+            .needs
+            .iter()
+            .filter(|it| matches!(it, Need::IntelTcbInfo { .. } | Need::IntelQeIdentity { .. }))
+        {
+            early.documents.push(client.get(need, true).ok()?);
+        }
+        Some((current, status(&early)?))
+    }
+
+    pub fn explain(&self, lacking: &[&Need]) -> String {
+        let line = |need: &&Need| {
+            let why = match (&self.client, self.last_failure.get(need)) {
+                (None, _) => &format!("`offline` is set; {}", need.remedy()),
+                (_, Some(failure)) => failure,
+                (_, None) => "not asked for, after that failure",
+            };
+            format!("\n  - {need}: {why}")
+        };
+        let lines: String = lacking.iter().map(line).collect();
+        format!(
+            "peers cannot check this node's evidence without these, of which it has no current copy:{lines}\nCopies from elsewhere can be named in `files` under [collateral]."
+        )
+    }
+}
+
+fn halfway(from: Timestamp, until: Timestamp) -> Timestamp {
+    from + until.since(from) / 2
+}
+
+/// Refuses an answer that is not the document, has expired, or is older than the copy held.
+fn with_expiry(document: Document, shelf: &Shelf) -> Result<(Document, Timestamp), Failure> {
+    let dates = |document: &Document| {
+        let mut parts = Vec::new();
+        document.add_to(&mut parts);
+        document.need.validity(&parts)
+    };
+    let held = shelf.documents.iter().find(|held| held.need == document.need).and_then(dates);
+    let complaint = match dates(&document) {
+        None => "the answer is not that document".into(),
+        Some(dates) if *dates.end() < now() => {
+            format!("the copy served expired at {}", dates.end())
+        }
+        Some(dates) if held.is_some_and(|held| dates.start() < held.start()) => {
+            "the copy served is older than ours".into()
+        }
+        Some(dates) => return Ok((document, *dates.end())),
+    };
+    Err(Failure::Other(complaint))
+}
