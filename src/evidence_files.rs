@@ -12,6 +12,7 @@ use careful_whisper_core::{Platform, Timestamp};
 use careful_whisper_evidence::{
     Anchors, Context, Evidence, Fault, Registry, Verified, VerifyError,
 };
+use careful_whisper_node::PolicyFile;
 
 /// A piece of evidence, and what to check it with.
 #[derive(clap::Args)]
@@ -45,7 +46,8 @@ pub struct Checked {
 impl EvidenceFiles {
     /// Fails if the evidence could not be checked.
     pub fn check(&self, registry: &Registry) -> Result<Checked> {
-        let policy = self.policy.as_deref().map(|path| read_policy(path, registry)).transpose()?;
+        let policy =
+            self.policy.as_ref().map(|path| PolicyFile::new(path).load(registry)).transpose()?;
         let mut anchors: Anchors = policy.iter().flat_map(Policy::roots).collect();
         for path in &self.trust_anchor {
             anchors
@@ -137,9 +139,4 @@ fn read_folder(
         }
     }
     Ok(())
-}
-
-fn read_policy(path: &Path, registry: &Registry) -> Result<Policy> {
-    let text = text::decode(&read(path)?).with_context(|| shown(path))?;
-    Policy::parse(&text, &registry.schemas()).with_context(|| shown(path))
 }

@@ -37,9 +37,12 @@ mod builder;
 mod clock;
 pub mod collateral;
 mod config;
+mod discovery;
 mod error;
 pub mod files;
+mod inspect;
 mod limits;
+pub mod membership;
 mod mesh;
 mod net;
 mod node;
@@ -50,6 +53,7 @@ mod store;
 #[cfg(test)]
 mod tests;
 mod tls;
+pub mod tunnel;
 mod upkeep;
 
 pub use builder::Builder;

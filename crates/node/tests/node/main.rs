@@ -1,4 +1,9 @@
 #![allow(missing_docs, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod api;
 mod collateral;
+mod membership;
+mod mesh;
+mod support;
+mod tunnel;
 mod vendor_service;
