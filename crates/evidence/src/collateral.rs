@@ -95,12 +95,12 @@ impl Need {
                 let query = format!(
                     "{fmc}blSPL={bootloader}&teeSPL={tee}&snpSPL={snp}&ucodeSPL={microcode}"
                 );
-                amd(product, false, &format!("{}?{query}", hex::encode(chip)))
+                amd(product, false, &format!("{}?{query}", const_hex::encode(chip)))
             }
             Self::AmdChain { product, vlek } => amd(product, *vlek, "cert_chain"),
             Self::AmdCrl { product, vlek } => amd(product, *vlek, "crl"),
             Self::IntelTcbInfo { tee, fmspc } => {
-                intel(*tee, &format!("tcb?fmspc={}", hex::encode(fmspc)))
+                intel(*tee, &format!("tcb?fmspc={}", const_hex::encode(fmspc)))
             }
             Self::IntelQeIdentity { tee } => intel(*tee, "qe/identity"),
             Self::IntelPckCrl { ca } => {
@@ -116,7 +116,8 @@ impl Need {
         matches!(self, Self::AmdCrl { .. })
     }
 
-    /// When the copy in `endorsements` that lasts longest is valid, by its own unverified word.
+    /// From the issue to the expiry of the copy in `endorsements` that lasts longest, by its own
+    /// unverified word.
     pub fn validity(&self, endorsements: &[Vec<u8>]) -> Option<RangeInclusive<Timestamp>> {
         let held = Endorsements::sort(endorsements).ok()?;
         let certificate = |test: &dyn Fn(&Certificate) -> bool| {
@@ -140,7 +141,8 @@ impl Need {
             Self::AmdCrl { product, .. } => crl(&ark(product))?,
             Self::IntelTcbInfo { .. } | Self::IntelQeIdentity { .. } => {
                 let bodies = held.intel.iter().map(|it| &it.body).filter(|it| self.is_met_by(it));
-                longest(bodies.map(intel::Body::period))?.within(named(intel::TCB_SIGNER)?)
+                let own = longest(bodies.map(intel::Body::period))?;
+                Period { until: own.until.min(named(intel::TCB_SIGNER)?.until), ..own }
             }
             Self::IntelPckCrl { ca: PckCa::Processor } => crl("PCK Processor CA")?,
             Self::IntelPckCrl { ca: PckCa::Platform } => crl("PCK Platform CA")?,
@@ -157,7 +159,8 @@ impl Need {
         }
     }
 
-    pub(crate) fn remedy(&self) -> String {
+    /// Where to get it by hand, as a phrase for a message.
+    pub fn remedy(&self) -> String {
         match self {
             Self::IntelRootCrl => format!("get it from {INTEL_ROOT_CRL}"),
             _ => format!(
@@ -186,7 +189,7 @@ impl fmt::Display for Need {
             }
             Self::AmdCrl { product, .. } => write!(f, "AMD's CRL for {}", product.name()),
             Self::IntelTcbInfo { tee, fmspc } => {
-                write!(f, "Intel's {} TCB info for FMSPC {}", tee.name(), hex::encode(fmspc))
+                write!(f, "Intel's {} TCB info for FMSPC {}", tee.name(), const_hex::encode(fmspc))
             }
             Self::IntelQeIdentity { tee } => write!(f, "Intel's {} QE identity", tee.name()),
             Self::IntelPckCrl { .. } => f.write_str("Intel's PCK CRL"),

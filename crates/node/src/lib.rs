@@ -39,6 +39,7 @@ pub mod api;
 mod attesters;
 mod builder;
 mod clock;
+pub mod collateral;
 mod config;
 mod discovery;
 mod error;
