@@ -21,10 +21,13 @@ impl Salt {
     }
 
     /// The short name of a record, a revocation or a whole table.
+    #[inline]
     pub(crate) fn name(self, key: u128) -> u64 {
         self.hash(&key.to_le_bytes())
     }
 
+    /// Inlined, a hash of known length needs no buffering, and Sync hashes every record.
+    #[inline(always)]
     pub(crate) fn hash(self, bytes: &[u8]) -> u64 {
         SipHasher13::new_with_keys(self.0, self.1).hash(bytes)
     }
