@@ -1,0 +1,10 @@
+#![allow(missing_docs, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod consortium;
+mod network;
+mod operations;
+mod policy_new;
+mod sim;
+mod support;
+mod tunnel;
+mod verify;
