@@ -258,16 +258,22 @@ impl Builder {
             (self.limits.records, self.limits.foreign_records);
         core.patience = (self.limits.timeout / 4).min(self.policy.lifetime() / 12);
         core.report_changes = true;
-        let (entropy, dial_seed, gossip) = (self.random(1)?, self.random(2)?, core.gossip);
-        let Contents { identity, records, revocations, addresses: acquaintances, .. } = contents;
+        let (entropy, dial_seed, gossip) =
+            (self.random(1)?, self.random(2)?, core.gossip && !core.observer);
+        let Contents { identity, records, revocations, addresses: acquaintances, saved_at, .. } =
+            contents;
         let mut endpoint =
             Endpoint::new(identity.public_key(), Arc::new(self.policy), core, *entropy)
                 .map_err(|_| Error::Crypto)?;
         let mut clock = Clock::new(self.clock);
         let now = clock.read().0;
         endpoint.restore_revocations(revocations, now)?;
-        let restored =
-            records.into_iter().filter_map(|record| endpoint.restore(record, now).ok()).count();
+        // What had run out when the store was written stays out, whatever the clock says now.
+        let lifetime = endpoint.policy().lifetime();
+        let live = records
+            .into_iter()
+            .filter(|record| saved_at < record.facts.attested_at + lifetime || saved_at <= now);
+        let restored = live.filter_map(|record| endpoint.restore(record, now).ok()).count();
         while endpoint.poll_change().is_some() {}
         if has_moved(&endpoint) {
             endpoint.renew_soon();

@@ -23,6 +23,8 @@ pub struct PeerInfo {
     pub direct: bool,
     /// Whether its evidence was emulated.
     pub emulated: bool,
+    /// Whether its own evidence was emulated, or that of a node whose word the record rests on.
+    pub rests_on_emulation: bool,
     /// When it stops being trusted, unless renewed.
     pub expires_at: Timestamp,
     /// When it was attested.
@@ -96,6 +98,12 @@ impl Endpoint {
             platform: profile.platform().clone(),
             direct: self.table.counting(id, now).any(Slot::is_direct),
             emulated: profile.is_emulated(),
+            rests_on_emulation: copy
+                .custody
+                .profiles
+                .iter()
+                .chain([profile])
+                .any(Profile::is_emulated),
             expires_at: self.table.counts_until(slot).min(self.table.fresh_until),
             attested_at: slot.facts.attested_at,
             vouches: slot.standing == Standing::Voucher,

@@ -5,16 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use careful_whisper_core::text::{format_duration, printable};
-use careful_whisper_core::{
-    Address, Channel, Declined, Event, Meeting, MeetingError, Role, Standing,
-};
+use careful_whisper_core::text::printable;
+use careful_whisper_core::{Address, Channel, Meeting, MeetingError, Role, Standing};
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::gate::{Pass, Source};
 use super::links::Release;
-use super::work;
+use super::{events, work};
 use crate::net::Stream;
 use crate::shared::{Shared, State};
 use crate::tls::{self, TlsStream};
@@ -22,6 +20,8 @@ use crate::tls::{self, TlsStream};
 const READ_BYTES: usize = 16 << 10;
 /// How many timeouts a stranger has to become trusted in, however it trickles its bytes.
 const STRANGER_TIMEOUTS: u32 = 4;
+/// How many a trusted peer has for a meeting that is not a link: enough for a million records.
+const MEETING_TIMEOUTS: u32 = 60;
 const MAX_ACQUAINTANCES: usize = 32;
 
 /// Why a connection ended before its meeting did.
@@ -37,7 +37,7 @@ pub(crate) enum Failure {
     Closed,
     #[error("the peer was silent for too long")]
     Silent,
-    #[error("the peer took too long to show that it can be trusted")]
+    #[error("the peer drew the meeting out for too long")]
     Slow,
     #[error(transparent)]
     Meeting(#[from] MeetingError),
@@ -147,6 +147,12 @@ impl Connection {
     pub(super) async fn run(&mut self, mut stream: TlsStream) -> Result<(), Failure> {
         let result = self.converse(&mut stream).await;
         self.leave_links();
+        {
+            let mut state = self.shared.lock();
+            let now = state.now;
+            self.meeting.handle_close(&mut state.endpoint, now);
+        }
+        self.log_events();
         if matches!(result, Ok(()) | Err(Failure::Meeting(_))) {
             // After an error this gives the peer the reason, and the error again.
             let _ = self.pump();
@@ -224,8 +230,10 @@ impl Connection {
         let stall = (!self.outgoing.bytes.is_empty())
             .then(|| self.last_drained + timeout * STRANGER_TIMEOUTS);
         let silent = stall.into_iter().fold(self.last_heard + silence, Instant::min);
-        match self.began + timeout * STRANGER_TIMEOUTS {
-            slow if !self.is_trusted && slow < silent => (slow, Failure::Slow),
+        match self.began
+            + timeout * if self.is_trusted { MEETING_TIMEOUTS } else { STRANGER_TIMEOUTS }
+        {
+            slow if !self.is_link && slow < silent => (slow, Failure::Slow),
             _ => (silent, Failure::Silent),
         }
     }
@@ -254,17 +262,12 @@ impl Connection {
         let wait =
             self.meeting.deadline(&state.endpoint, now).since(now).max(Duration::from_millis(1));
         drop(state);
-        if std::mem::replace(&mut self.is_trusted, is_trusted) && !is_trusted {
-            // A neighbour whose trust has lapsed gets a stranger's time to earn it again.
-            self.began = instant;
-        }
+        self.is_trusted = is_trusted;
         if let Some(pass) = self.pass.as_mut().filter(|_| is_trusted) {
             pass.promote();
         }
         shared.counters.bytes_sent.fetch_add(self.outgoing.bytes.len() as u64, Relaxed);
-        while let Some(event) = self.meeting.poll_event() {
-            self.log(event);
-        }
+        self.log_events();
         result.map(|()| instant + wait.min(self.next_repair - instant))
     }
 
@@ -291,7 +294,8 @@ impl Connection {
                 }
             }
             (true, false) => {
-                self.is_link = false;
+                // The time for a meeting starts anew, in which lapsed trust can be earned again.
+                (self.is_link, self.began) = (false, Instant::now());
                 state.links.remove(peer, &self.release);
             }
             _ => {}
@@ -305,39 +309,9 @@ impl Connection {
         }
     }
 
-    fn log(&self, event: Event) {
-        let (peer, address, counters) =
-            (self.meeting.peer().short(), &self.address, &self.shared.counters);
-        match event {
-            Event::Attested { profile } => {
-                counters.accepted.fetch_add(1, Relaxed);
-                tracing::info!(%peer, %address, platform = %profile.platform(), emulated = profile.is_emulated(), "attested a peer");
-            }
-            Event::Refused { reasons } => {
-                counters.refused.fetch_add(1, Relaxed);
-                tracing::warn!(%peer, %address, "refused a peer: {}", reasons.join("; "));
-            }
-            Event::RefusedByPeer { reason } => {
-                tracing::warn!(%peer, %address, "a peer refused this node: {reason}")
-            }
-            Event::Mismatch { relayed, seen } => {
-                let seen = seen.map_or_else(
-                    || "no valid evidence".into(),
-                    |seen| format!("profile {}", seen.short()),
-                );
-                tracing::warn!(%peer, %address, "mismatch: gossip gave this peer profile {}, and attesting it showed {seen}", relayed.short());
-            }
-            Event::ClockOff { by, ahead } => {
-                let way = if ahead { "ahead of" } else { "behind" };
-                tracing::warn!(%peer, %address, "this peer's clock is {} {way} ours, past the allowed skew", format_duration(by));
-            }
-            Event::Declined { count, why: why @ (Declined::Expired | Declined::Revoked) } => {
-                tracing::debug!(%peer, count, "declined records: {why}")
-            }
-            Event::Declined { count, why } => {
-                tracing::warn!(%peer, %address, count, "declined records: {why}")
-            }
-            event => tracing::debug!(%peer, ?event),
+    fn log_events(&mut self) {
+        while let Some(event) = self.meeting.poll_event() {
+            events::log(&self.shared, self.meeting.peer(), &self.address, event);
         }
     }
 }

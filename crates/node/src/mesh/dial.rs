@@ -59,6 +59,24 @@ pub(crate) async fn dial(
     purpose: Purpose,
     turn: usize,
 ) -> Result<NodeId, Failure> {
+    meet(shared, address, purpose, turn).await.map(|connection| connection.meeting.peer())
+}
+
+/// One meeting. Returns the peer's ID, and whether it gave its records.
+pub(crate) async fn observe(
+    shared: &Arc<Shared>,
+    address: &Address,
+) -> Result<(NodeId, bool), Failure> {
+    let connection = meet(shared, address, Purpose::Meeting, 0).await?;
+    Ok((connection.meeting.peer(), connection.meeting.is_served_by_peer()))
+}
+
+async fn meet(
+    shared: &Arc<Shared>,
+    address: &Address,
+    purpose: Purpose,
+    turn: usize,
+) -> Result<Connection, Failure> {
     let (stream, resolved) = connect(shared, address, turn).await.map_err(Failure::Connect)?;
     let (stream, mut channel) = connection::secure(shared, stream, Role::Dialler).await?;
     let peer = channel.peer.id();
@@ -67,7 +85,7 @@ pub(crate) async fn dial(
     if purpose == Purpose::Reattest(peer) {
         connection.meeting.reattest();
     }
-    connection.run(stream).await.map(|()| peer)
+    connection.run(stream).await.map(|()| connection)
 }
 
 /// A dial under way, or one of the links that this node opened.

@@ -3,11 +3,13 @@
 mod accept;
 mod connection;
 mod dial;
+mod events;
 mod gate;
 mod links;
 mod work;
 
 pub(crate) use accept::accept;
-pub(crate) use dial::{Purpose, dial, stay_connected};
+pub(crate) use connection::Failure;
+pub(crate) use dial::{Purpose, dial, observe, stay_connected};
 pub(crate) use gate::Gate;
 pub(crate) use links::Links;

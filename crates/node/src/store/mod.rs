@@ -2,8 +2,8 @@
 //!
 //! Format 1 is one table of five rows. `format` is the version, in the clear. `records`,
 //! `revocations` and `addresses` are sealed lists, each item behind a 32-bit big-endian length.
-//! `head` is sealed too: the node's key, the highest policy version seen, and the nonces of the
-//! other three, so that rows from different times cannot be mixed.
+//! `head` is sealed too: the node's key, the highest policy version seen, the time, and the nonces
+//! of the other three, so that rows from different times cannot be mixed.
 
 mod file;
 mod seal;
@@ -13,11 +13,11 @@ mod tests;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use careful_whisper_core::{Address, Identity, Record, Revocation};
+use careful_whisper_core::{Address, Identity, Record, Revocation, Timestamp};
 use careful_whisper_evidence::Attester;
 use zeroize::Zeroizing;
 
-use crate::shared::State;
+use crate::shared::Locked;
 use crate::{Error, files};
 use file::{Rows, Unusable};
 use seal::Seal;
@@ -29,6 +29,7 @@ const SECTIONS: [&str; 3] = ["records", "revocations", "addresses"];
 pub(crate) struct Contents {
     pub(crate) identity: Identity,
     pub(crate) policy_version: u64,
+    pub(crate) saved_at: Timestamp,
     pub(crate) records: Vec<Record>,
     pub(crate) revocations: Vec<Revocation>,
     pub(crate) addresses: Vec<Address>,
@@ -39,6 +40,7 @@ impl Contents {
         Self {
             identity,
             policy_version: 0,
+            saved_at: Timestamp::default(),
             records: Vec::new(),
             revocations: Vec::new(),
             addresses: Vec::new(),
@@ -51,10 +53,11 @@ pub(crate) struct Snapshot {
     sections: [Option<Vec<u8>>; 3],
     revisions: (u64, u64),
     policy_version: u64,
+    time: Timestamp,
 }
 
 impl Snapshot {
-    pub(crate) fn take(state: &State, store: &Store) -> Self {
+    pub(crate) fn take(state: &Locked<'_>, store: &Store) -> Self {
         let endpoint = &state.endpoint;
         let revisions = (endpoint.revision(), endpoint.revocations_revision());
         let has_changed = store.saved.is_none_or(|saved| saved.0 != revisions.0);
@@ -64,7 +67,7 @@ impl Snapshot {
             has_revoked.then(|| join(endpoint.revocations().map(Revocation::as_bytes))),
             has_changed.then(|| join(state.acquaintances.iter().map(Address::to_string))),
         ];
-        Self { sections, revisions, policy_version: endpoint.policy().version() }
+        Self { sections, revisions, policy_version: endpoint.policy().version(), time: state.now }
     }
 }
 
@@ -156,7 +159,8 @@ impl Store {
             None => Identity::from_seed(&*files::random()?),
         });
         let mut store = Self::new(path, None, seal, &contents);
-        let (rows, marks) = store.rows(&[const { Some(Vec::new()) }; 3], 0)?;
+        let (rows, marks) =
+            store.rows(&[const { Some(Vec::new()) }; 3], 0, Timestamp::default())?;
         (store.database, store.marks) = (Some(file::create(&store.path, &rows)?), marks);
         Ok(Some((store, contents)))
     }
@@ -184,6 +188,7 @@ impl Store {
         &self,
         sections: &[Option<Vec<u8>>; 3],
         policy_version: u64,
+        time: Timestamp,
     ) -> Result<(Rows, [[u8; 12]; 3]), Error> {
         let (mut rows, mut marks) =
             (Rows::from([("format".into(), FORMAT.to_be_bytes().to_vec())]), self.marks);
@@ -195,8 +200,13 @@ impl Store {
             }
         }
         let head = Zeroizing::new(
-            [self.identity.seed().as_slice(), &policy_version.to_be_bytes(), marks.as_flattened()]
-                .concat(),
+            [
+                self.identity.seed().as_slice(),
+                &policy_version.to_be_bytes(),
+                &time.as_millis().to_be_bytes(),
+                marks.as_flattened(),
+            ]
+            .concat(),
         );
         rows.insert("head".into(), self.seal.seal("head", &head)?);
         Ok((rows, marks))
@@ -210,7 +220,7 @@ impl Store {
             return Ok(());
         }
         let policy_version = self.policy_version.max(snapshot.policy_version);
-        let (rows, marks) = self.rows(&snapshot.sections, policy_version)?;
+        let (rows, marks) = self.rows(&snapshot.sections, policy_version, snapshot.time)?;
         // After a failure, such as a full disk, redb has to be opened again, and as it is unknown
         // what reached the disk, everything is written.
         self.saved = None;
@@ -239,7 +249,8 @@ fn unseal(rows: &Rows, seal: &Seal) -> Result<(Contents, [[u8; 12]; 3]), Unusabl
     })?;
     let read = || {
         let (seed, rest) = head.split_first_chunk()?;
-        let (policy_version, marks) = rest.split_first_chunk()?;
+        let (policy_version, rest) = rest.split_first_chunk()?;
+        let (saved_at, marks) = rest.split_first_chunk()?;
         let marks: [[u8; 12]; 3] = marks.as_chunks().0.try_into().ok()?;
         let section = |index: usize| {
             let sealed =
@@ -249,6 +260,7 @@ fn unseal(rows: &Rows, seal: &Seal) -> Result<(Contents, [[u8; 12]; 3]), Unusabl
         let contents = Contents {
             identity: Identity::from_seed(seed),
             policy_version: u64::from_be_bytes(*policy_version),
+            saved_at: Timestamp::from_millis(u64::from_be_bytes(*saved_at)),
             records: split(&section(0)?, |page| Record::read_page(page).ok())?
                 .into_iter()
                 .flatten()

@@ -58,7 +58,12 @@ fn save(store: &mut Store, revocations: u8) {
     let sections =
         [None, Some(join(all.iter().map(Revocation::as_bytes))), Some(join(["192.0.2.1:7400"]))];
     store
-        .save(Snapshot { sections, revisions: (revocations.into(), 0), policy_version: 7 })
+        .save(Snapshot {
+            sections,
+            revisions: (revocations.into(), 0),
+            policy_version: 7,
+            time: Timestamp::default(),
+        })
         .unwrap();
 }
 

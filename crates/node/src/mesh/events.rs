@@ -1,0 +1,43 @@
+//! What a meeting reports, as log lines and counts.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use careful_whisper_core::text::format_duration;
+use careful_whisper_core::{Address, Declined, Event, NodeId};
+
+use crate::shared::Shared;
+
+pub(super) fn log(shared: &Shared, peer: NodeId, address: &Address, event: Event) {
+    let (peer, counters) = (peer.short(), &shared.counters);
+    match event {
+        Event::Attested { profile } => {
+            counters.accepted.fetch_add(1, Relaxed);
+            tracing::info!(%peer, %address, platform = %profile.platform(), emulated = profile.is_emulated(), "attested a peer");
+        }
+        Event::Refused { reasons } => {
+            counters.refused.fetch_add(1, Relaxed);
+            tracing::warn!(%peer, %address, "refused a peer: {}", reasons.join("; "));
+        }
+        Event::RefusedByPeer { reason } => {
+            tracing::warn!(%peer, %address, "a peer refused this node: {reason}")
+        }
+        Event::Mismatch { relayed, seen } => {
+            let seen = seen.map_or_else(
+                || "no valid evidence".into(),
+                |seen| format!("profile {}", seen.short()),
+            );
+            tracing::warn!(%peer, %address, "mismatch: gossip gave this peer profile {}, and attesting it showed {seen}", relayed.short());
+        }
+        Event::ClockOff { by, ahead } => {
+            let way = if ahead { "ahead of" } else { "behind" };
+            tracing::warn!(%peer, %address, "this peer's clock is {} {way} ours, past the allowed skew", format_duration(by));
+        }
+        Event::Declined { count, why: why @ (Declined::Expired | Declined::Revoked) } => {
+            tracing::debug!(%peer, count, "declined records: {why}")
+        }
+        Event::Declined { count, why } => {
+            tracing::warn!(%peer, %address, count, "declined records: {why}")
+        }
+        event => tracing::debug!(%peer, ?event),
+    }
+}
