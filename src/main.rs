@@ -2,6 +2,7 @@
 
 mod attest;
 mod check;
+mod completions;
 mod consortium;
 mod daemon;
 mod demo;
@@ -10,6 +11,7 @@ mod evidence_files;
 mod init;
 mod inspect;
 mod keygen;
+mod man;
 mod output;
 mod peers;
 mod policy_check;
@@ -72,6 +74,10 @@ enum Command {
     Sim(sim::Args),
     /// Make an operator key, and print its public half
     Keygen(keygen::Args),
+    /// Print a completion script for a shell
+    Completions(completions::Args),
+    /// Write the manual pages
+    Man(man::Args),
 }
 
 #[derive(Subcommand)]
@@ -104,6 +110,8 @@ fn main() -> ExitCode {
         Command::Policy(PolicyCommand::Sign(args)) => policy_sign::run(args, output),
         Command::Sim(args) => sim::run(args, output),
         Command::Keygen(args) => keygen::run(args, output),
+        Command::Completions(args) => completions::run(args, output),
+        Command::Man(args) => man::run(args, output),
     };
     match answer {
         Ok(Answer::Yes) => ExitCode::SUCCESS,

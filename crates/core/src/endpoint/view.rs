@@ -107,10 +107,7 @@ impl Endpoint {
             expires_at: self.table.counts_until(slot).min(self.table.fresh_until),
             attested_at: slot.facts.attested_at,
             vouches: slot.standing == Standing::Voucher,
-            rules: self
-                .policy()
-                .judge_matches(profile, &slot.rated.matches, hardware, slot.is_direct())
-                .rules,
+            rules: self.rules_admitting(self.table.counting(id, now), Slot::is_direct),
             profile: profile.clone(),
             custody: copy.custody.ids.clone(),
             hardware,
@@ -118,6 +115,33 @@ impl Endpoint {
             member: copy.proof.as_ref().map(|proof| proof.by_subject.member),
             issued_by: copy.proof.as_ref().map(|proof| proof.by_issuer.member),
         })
+    }
+
+    /// The allow rules that would admit `id` if attesting it here bore out its records.
+    pub fn rules_if_direct(&self, id: NodeId) -> Vec<String> {
+        let slots = self.table.shelf.about(id).map(|(_, slot)| slot);
+        let checkable =
+            slots.filter(|slot| self.config.verifies.contains(slot.rated.profile.platform()));
+        self.rules_admitting(checkable, |_| true)
+    }
+
+    /// Over all of a subject's records, as a relayed renewal does not end a direct record's rules.
+    fn rules_admitting<'a>(
+        &self,
+        slots: impl Iterator<Item = &'a Slot>,
+        is_direct: impl Fn(&Slot) -> bool,
+    ) -> Vec<String> {
+        let rules = |slot: &Slot| {
+            self.policy()
+                .judge_matches(
+                    &slot.rated.profile,
+                    &slot.rated.matches,
+                    slot.facts.hardware,
+                    is_direct(slot),
+                )
+                .rules
+        };
+        slots.flat_map(rules).collect::<BTreeSet<_>>().into_iter().collect()
     }
 
     fn subjects(&self) -> BTreeSet<NodeId> {

@@ -33,7 +33,11 @@ pub(crate) enum Purpose {
 }
 
 /// Connects to the first of a name's addresses that answers, from a random one on.
-async fn connect(shared: &Shared, address: &Address, turn: usize) -> io::Result<(Stream, Address)> {
+pub(crate) async fn connect(
+    shared: &Shared,
+    address: &Address,
+    turn: usize,
+) -> io::Result<(Stream, Address)> {
     let limit = shared.limits.timeout;
     let mut candidates = timeout(limit, shared.network.resolve(address)).await??;
     let mut failure = io::Error::new(io::ErrorKind::NotFound, "the name has no address");

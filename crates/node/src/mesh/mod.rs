@@ -10,6 +10,7 @@ mod work;
 
 pub(crate) use accept::accept;
 pub(crate) use connection::Failure;
-pub(crate) use dial::{Purpose, dial, observe, stay_connected};
-pub(crate) use gate::Gate;
+pub(crate) use dial::{Purpose, connect, dial, observe, stay_connected};
+pub(crate) use gate::{Gate, Pass, Source};
 pub(crate) use links::Links;
+pub(crate) use work::perform;
