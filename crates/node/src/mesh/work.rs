@@ -6,6 +6,7 @@ use careful_whisper_core::{Appraisal, HardwareId, Outcome, Profile, Task};
 use careful_whisper_evidence::{Anchors, Context, Evidence, Verified, VerifyError};
 
 use super::gate::Source;
+use crate::membership;
 use crate::shared::{Shared, blocking};
 
 struct Genuine(Verified);
@@ -26,12 +27,13 @@ impl Appraisal for Genuine {
 
 pub(super) async fn perform(shared: &Arc<Shared>, task: Task, source: &Source) -> Outcome {
     // A verification is charged at its challenge, which for an interactive platform is work too.
-    if matches!(task, Task::MakeChallenge { .. } | Task::MakeEvidence { .. })
-        && !shared.gate.charge(source)
-    {
-        return Outcome::Failed(
-            "too many attestations for this source; try again in a minute".into(),
-        );
+    if matches!(task, Task::MakeChallenge { .. } | Task::MakeEvidence { .. }) {
+        if !shared.gate.charge(source) {
+            return Outcome::Failed(
+                "too many attestations for this source; try again in a minute".into(),
+            );
+        }
+        membership::await_first_keys(shared).await;
     }
     let (permit, shared) = (shared.gate.workers(source).acquire_owned().await, shared.clone());
     let work = move || {
@@ -53,7 +55,15 @@ fn refusal(error: VerifyError) -> Outcome {
 
 fn run(shared: &Shared, task: Task) -> Outcome {
     let unknown = || Outcome::Failed("this node cannot do that".into());
+    let credentials = shared.membership.as_ref().map(|membership| &membership.credentials);
     match task {
+        Task::ProveMembership { binding } => credentials.map_or_else(unknown, |credentials| {
+            credentials.prove(&binding).map_or_else(Outcome::Failed, Outcome::Credential)
+        }),
+        Task::CheckMembership { credential, binding } => {
+            let now = shared.lock().now;
+            credentials.map_or_else(unknown, |ours| ours.check(&credential, &binding, now))
+        }
         Task::MakeChallenge { platform } => {
             shared.registry.get(&platform).map_or_else(unknown, |verifier| {
                 verifier.challenge().map_or_else(refusal, Outcome::Challenge)
