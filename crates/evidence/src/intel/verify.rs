@@ -58,7 +58,8 @@ fn verify(
     check.claim("fmspc", &pck.fmspc[..]);
 
     let remedy = "it comes in the issuer-chain headers of Intel's PCS";
-    let chain = Trust { vendor_roots: &ROOTS, pool: &pool, remedy }.chain(check, leaf)?;
+    let chain =
+        Trust { vendor_roots: &ROOTS, pool: &pool, max_length: 3, remedy }.chain(check, leaf)?;
     let [_, pck_ca, root_ca] = chain.certificates[..] else {
         return Err(Fault::Invalid("the PCK chain is not a leaf, a CA and a root".into()));
     };
@@ -71,10 +72,9 @@ fn verify(
     let by_pck_ca = Revocations::by(check, root, pck_ca, &held.crls)?;
     by_pck_ca.clear(leaf)?;
 
-    let mut signers = held.certificates;
-    signers.push(root_ca.clone());
-    let trust = Trust { vendor_roots: &ROOTS, pool: &signers, remedy };
-    let shelf = Shelf { trust, root, by_root: &by_root, offered: &held.intel };
+    let pool = std::slice::from_ref(root_ca);
+    let trust = Trust { vendor_roots: &ROOTS, pool, max_length: 2, remedy };
+    let shelf = Shelf { trust, root, by_root: &by_root, held: &held };
     let tcb_info = shelf.newest(check, &Need::IntelTcbInfo { tee, fmspc: pck.fmspc })?;
     let qe_identity = shelf.newest(check, &Need::IntelQeIdentity { tee })?;
     by_root.require_current(check, || Need::IntelRootCrl.remedy())?;
@@ -147,15 +147,16 @@ fn check_signatures(
 
 /// Intel's documents under one root: those that the prover brought, and those remembered.
 struct Shelf<'a> {
+    /// Leads from a TCB signing certificate straight to that root.
     trust: Trust<'a>,
     root: Root,
     by_root: &'a Revocations<'a>,
-    offered: &'a [Arc<Document>],
+    held: &'a Endorsements<'a>,
 }
 
 impl Shelf<'_> {
     fn newest(&self, check: &mut Check<'_>, need: &Need) -> Result<Arc<Endorsed>, Fault> {
-        let offered = self.offered.iter().filter(|document| need.is_met_by(&document.body));
+        let offered = self.held.intel.iter().filter(|document| need.is_met_by(&document.body));
         let offered = offered
             .map(|it| self.endorse(check, it, need).map(Arc::new))
             .collect::<Result<_, _>>()?;
@@ -176,13 +177,20 @@ impl Shelf<'_> {
         document: &Arc<Document>,
         need: &Need,
     ) -> Result<Endorsed, Fault> {
-        let signers = self.trust.pool.iter().filter(|it| it.name() == TCB_SIGNER);
+        let signers = self.held.certificates.iter().filter(|it| it.name() == TCB_SIGNER);
         let attempts = signers.map(|signer| {
-            let chain = self.trust.chain(check, signer)?;
-            // Anything deeper could be a platform's own PCK key.
-            if chain.root != self.root || chain.certificates.len() != 2 {
-                return Err(Fault::Invalid(format!("{signer} is not issued by the quote's root")));
-            }
+            // Anything deeper than the root's own issue could be a platform's PCK key.
+            let chain = match self.trust.chain(check, signer) {
+                Ok(chain) if chain.root == self.root => chain,
+                Err(fault @ (Fault::Expired { .. } | Fault::NotYetValid { .. })) => {
+                    return Err(fault);
+                }
+                _ => {
+                    return Err(Fault::Invalid(format!(
+                        "{signer} is not issued by the quote's root"
+                    )));
+                }
+            };
             self.by_root.clear(signer)?;
             if !self.root.endorses(
                 check,

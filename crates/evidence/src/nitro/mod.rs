@@ -57,7 +57,8 @@ pub(crate) fn verify(
         bundle.iter().map(certificate).collect::<Option<_>>().ok_or_else(malformed)?;
     let leaf = document.get("certificate").and_then(certificate).ok_or_else(malformed)?;
     let remedy = "it belongs in the document's cabundle";
-    let chain = Trust { vendor_roots: &ROOTS, pool: &pool, remedy }.chain(check, &leaf)?;
+    let chain =
+        Trust { vendor_roots: &ROOTS, pool: &pool, max_length: 8, remedy }.chain(check, &leaf)?;
     if leaf.key.curve != Some(Curve::P384) || !signed.is_signed_by(&leaf.key) {
         return Err(Fault::Signature(WHAT.into()));
     }

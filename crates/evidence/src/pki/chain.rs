@@ -8,8 +8,6 @@ use crate::Fault;
 use crate::check::{Check, Period};
 use crate::digest::sha256;
 
-/// Nitro's, the longest that a vendor uses, has five.
-const MAX_LENGTH: usize = 8;
 /// How many namesakes are tried in any one place, which bounds the signatures to check.
 pub(crate) const MAX_CANDIDATES: usize = 4;
 
@@ -77,6 +75,8 @@ pub(crate) struct Trust<'a> {
     pub vendor_roots: &'a [Fingerprint],
     /// Untrusted certificates to build with.
     pub pool: &'a [Certificate],
+    /// The most certificates in a path. It bounds the work that a stranger can cause.
+    pub max_length: usize,
     /// Where to get an issuer that is missing.
     pub remedy: &'a str,
 }
@@ -93,7 +93,7 @@ impl<'a> Trust<'a> {
     ) -> Result<Chain<'a>, Fault> {
         let (mut certificates, mut signatures, mut top) = (vec![leaf], Vec::new(), leaf);
         let dead_end = loop {
-            if top.is_self_issued() || certificates.len() == MAX_LENGTH {
+            if top.is_self_issued() || certificates.len() >= self.max_length {
                 break Fault::UntrustedRoot(top.fingerprint);
             }
             match self.issuer(check, top) {

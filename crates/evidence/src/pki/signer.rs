@@ -49,7 +49,8 @@ impl Role {
         binding: Binding,
     ) -> Result<Proof, Fault> {
         let remedy = format!("add it, or name {} itself as a trust anchor", self.key);
-        let trust = Trust { vendor_roots: &[], pool: &held.certificates, remedy: &remedy };
+        let trust =
+            Trust { vendor_roots: &[], pool: &held.certificates, max_length: 6, remedy: &remedy };
         let known = held.certificates.iter().chain(&check.anchors.certificates);
         let leaves: Vec<&Certificate> = known.filter(|it| it.key == *key).collect();
         let marked = leaves.iter().copied().any(is_marked);

@@ -50,7 +50,7 @@ pub(crate) fn verify(
     show_platform(check, report, likely);
 
     let remedy = Need::AmdChain { product: likely, vlek }.remedy();
-    let trust = Trust { vendor_roots: &ROOTS, pool, remedy: &remedy };
+    let trust = Trust { vendor_roots: &ROOTS, pool, max_length: 3, remedy: &remedy };
     let attempts = signers.into_iter().map(|(signer, product)| {
         describes(signer, product, report)?;
         let chain = trust.chain(check, signer)?;
