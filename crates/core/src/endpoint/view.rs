@@ -23,6 +23,8 @@ pub struct PeerInfo {
     pub direct: bool,
     /// Whether its evidence was emulated.
     pub emulated: bool,
+    /// Whether its own evidence was emulated, or that of a node whose word the record rests on.
+    pub rests_on_emulation: bool,
     /// When it stops being trusted, unless renewed.
     pub expires_at: Timestamp,
     /// When it was attested.
@@ -96,6 +98,12 @@ impl Endpoint {
             platform: profile.platform().clone(),
             direct: self.table.counting(id, now).any(Slot::is_direct),
             emulated: profile.is_emulated(),
+            rests_on_emulation: copy
+                .custody
+                .profiles
+                .iter()
+                .chain([profile])
+                .any(Profile::is_emulated),
             expires_at: self.table.counts_until(slot).min(self.table.fresh_until),
             attested_at: slot.facts.attested_at,
             vouches: slot.standing == Standing::Voucher,
@@ -138,13 +146,13 @@ impl Endpoint {
         ids
     }
 
-    /// The hint in the newest record about `id`.
+    /// The hint in the newest record about `id`. One on the word of nodes that may vouch comes
+    /// first, so that junk cannot send this node to the wrong place.
     pub fn address_of(&self, id: NodeId) -> Option<&Address> {
-        let hints = self
-            .table
-            .shelf
-            .about(id)
-            .filter_map(|(_, slot)| Some((slot.facts.attested_at, slot.address.as_ref()?)));
+        let hints = self.table.shelf.about(id).filter_map(|(_, slot)| {
+            let is_clean = slot.clean_copies().next().is_some();
+            Some(((is_clean, slot.facts.attested_at), slot.address.as_ref()?))
+        });
         hints.max().map(|(_, address)| address)
     }
 
