@@ -114,3 +114,30 @@ fn news_crosses_each_link_once_in_each_direction_at_most() {
     assert!(nodes.iter().all(|&node| net.trusts_id(node, ghost(0))));
     assert_eq!(sent.values().max(), Some(&1));
 }
+
+#[test]
+fn junk_about_a_node_does_not_block_its_renewal() {
+    let (mut net, [subject, giver, node]) = Net::of([1, 1, 1], &policy(&[1], &[], ""));
+    let mut links = net.chain(&[subject, giver, node]);
+    for age in 0..200 {
+        let record = junk(net.id(subject), START - MOMENT * age);
+        let _ = net.nodes[giver].endpoint.restore(record, START);
+    }
+    net.wait(&mut links, 2 * HOUR);
+    assert!(net.lost(node).is_empty() && net.lost(giver).is_empty());
+}
+
+#[test]
+fn requests_cannot_be_piled_up_to_make_a_node_buffer_its_replies() {
+    let requests = [
+        |round| wire::Message::More { round, count: 8192 },
+        |_| wire::Message::NeedProfiles(vec![profile(1).id(); 128]),
+    ];
+    for request in requests {
+        let (mut net, [a, b]) = Net::of([1, 1], &policy(&[1], &[], ""));
+        let mut links = net.chain(&[a, b]);
+        let flood: Vec<_> = (0..50).map(request).collect();
+        let replies = decode(&net.step(&mut links[0], 1, &encode(&flood)));
+        assert!(replies.len() <= 3, "{} replies", replies.len());
+    }
+}

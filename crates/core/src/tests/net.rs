@@ -103,6 +103,23 @@ pub(crate) struct Node {
 }
 
 impl Node {
+    /// Gives `end` the `input`, does its tasks, and appends what it sends.
+    pub(crate) fn step(
+        &mut self,
+        end: &mut Meeting,
+        input: &[u8],
+        output: &mut Vec<u8>,
+        now: Timestamp,
+    ) -> Result<(), MeetingError> {
+        // An error is final, so the last call returns it too.
+        let _ = end.handle_bytes(&mut self.endpoint, input, now);
+        while let Some(task) = end.poll_task() {
+            let outcome = self.work(task);
+            let _ = end.handle_outcome(&mut self.endpoint, outcome, now);
+        }
+        end.poll_transmit(&mut self.endpoint, output, now)
+    }
+
     pub(crate) fn work(&self, task: Task) -> Outcome {
         match task {
             Task::ProveMembership { binding } => {
@@ -315,13 +332,8 @@ impl Net {
     pub(crate) fn step(&mut self, link: &mut Link, side: usize, input: &[u8]) -> Vec<u8> {
         let now = self.clock(link.nodes[side]);
         let (node, end) = (&mut self.nodes[link.nodes[side]], &mut link.ends[side]);
-        let _ = end.handle_bytes(&mut node.endpoint, input, now);
-        while let Some(task) = end.poll_task() {
-            let outcome = node.work(task);
-            let _ = end.handle_outcome(&mut node.endpoint, outcome, now);
-        }
         let mut output = Vec::new();
-        link.errors[side] = end.poll_transmit(&mut node.endpoint, &mut output, now).err();
+        link.errors[side] = node.step(end, input, &mut output, now).err();
         link.events[side].extend(std::iter::from_fn(|| end.poll_event()));
         output
     }
