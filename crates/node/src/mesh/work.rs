@@ -25,7 +25,7 @@ impl Appraisal for Genuine {
     }
 }
 
-pub(super) async fn perform(shared: &Arc<Shared>, task: Task, source: &Source) -> Outcome {
+pub(crate) async fn perform(shared: &Arc<Shared>, task: Task, source: &Source) -> Outcome {
     // A verification is charged at its challenge, which for an interactive platform is work too.
     if matches!(task, Task::MakeChallenge { .. } | Task::MakeEvidence { .. }) {
         if !shared.gate.charge(source) {
