@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
 use careful_whisper_core::policy::Policy;
-use careful_whisper_core::text::{self, printable};
+use careful_whisper_core::text::printable;
 use careful_whisper_core::{Platform, Timestamp};
 use careful_whisper_evidence::{
     Anchors, Context, Evidence, Fault, Registry, Verified, VerifyError,
@@ -55,30 +55,38 @@ impl EvidenceFiles {
                 .with_context(|| format!("{} is not a trust anchor", shown(path)))?;
         }
         let bytes = read(&self.file)?;
-        let (mut endorsements, mut warnings) = (Vec::new(), Vec::new());
+        let (mut files, mut warnings) = (Vec::new(), Vec::new());
         for path in &self.endorsements {
-            if path.is_dir() {
-                read_folder(path, &mut endorsements, &mut warnings)?;
-            } else {
-                endorsements.push(read(path)?);
+            let paths = if path.is_dir() { list(path, &mut warnings)? } else { vec![path.clone()] };
+            for path in paths {
+                files.push((read(&path)?, path));
             }
         }
         // The evidence may lie in the same folder.
-        endorsements.retain(|content| *content != bytes);
+        let (endorsements, paths): (Vec<_>, Vec<_>) =
+            files.into_iter().filter(|(content, _)| *content != bytes).unzip();
 
         let cannot_check = || format!("cannot check {}", shown(&self.file));
         let evidence = Evidence::from_files(&bytes, &endorsements).with_context(cannot_check)?;
         let time = self.at.unwrap_or_else(|| SystemTime::now().into());
         match registry.verify(&evidence, &Context::new(time, &anchors)) {
             Err(error) if !error.is_rejection() => {
-                let hint = match error.fault() {
-                    Fault::Missing { .. } => {
-                        "\nGive files with --endorsements, and anchors with --trust-anchor."
+                if matches!(error.fault(), Fault::Missing { .. }) {
+                    // A damaged file looks like an absent one. A TPM has kinds of its own.
+                    let files = endorsements
+                        .iter()
+                        .zip(&paths)
+                        .filter(|_| evidence.platform != Platform::TPM);
+                    for (content, path) in files {
+                        let fault = Evidence::read_endorsement(content).err();
+                        warnings.extend(fault.map(|fault| format!("{}: {fault}", shown(path))));
                     }
-                    _ => "",
-                };
+                    warnings.push(
+                        "Give files with --endorsements, and anchors with --trust-anchor.".into(),
+                    );
+                }
                 let notes: String = warnings.iter().map(|warning| format!("\n{warning}")).collect();
-                Err(anyhow!("{error}{hint}{notes}").context(cannot_check()))
+                Err(anyhow!("{error}{notes}").context(cannot_check()))
             }
             outcome => Ok(Checked { platform: evidence.platform, outcome, policy, warnings }),
         }
@@ -112,12 +120,8 @@ fn read(path: &Path) -> Result<Vec<u8>> {
     Ok(content)
 }
 
-/// Reads the files directly in `folder`, passing over hidden ones and those too large to matter.
-fn read_folder(
-    folder: &Path,
-    contents: &mut Vec<Vec<u8>>,
-    warnings: &mut Vec<String>,
-) -> Result<()> {
+/// The files directly in `folder`, but for hidden ones and those too large to matter.
+fn list(folder: &Path, warnings: &mut Vec<String>) -> Result<Vec<PathBuf>> {
     let mut paths = Vec::new();
     for entry in fs::read_dir(folder).with_context(|| format!("cannot read {}", shown(folder)))? {
         let entry = entry?;
@@ -128,15 +132,12 @@ fn read_folder(
         ensure!(paths.len() <= limit, "{} is over the limit of {limit} files", shown(folder));
     }
     paths.sort();
-    for path in paths {
-        if fs::metadata(&path)?.len() > Evidence::MAX_FILE_BYTES as u64 {
-            warnings.push(format!(
-                "{} is too large to be an endorsement, and was not read",
-                shown(&path)
-            ));
-        } else {
-            contents.push(read(&path)?);
-        }
+    let is_large = |path: &mut PathBuf| {
+        fs::metadata(path).is_ok_and(|it| it.len() > Evidence::MAX_FILE_BYTES as u64)
+    };
+    for path in paths.extract_if(.., is_large) {
+        warnings
+            .push(format!("{} is too large to be an endorsement, and was not read", shown(&path)));
     }
-    Ok(())
+    Ok(paths)
 }

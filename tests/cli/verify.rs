@@ -199,6 +199,8 @@ fn what_cannot_be_checked_has_status_2_and_says_what_is_lacking() {
         "not a trust anchor",
     );
     assert_fails(saved.run(&["verify", "--endorsements", "no-such-folder"]), "no-such-folder");
+    saved.write("with/0", "{\"tcbInfo\": {");
+    assert_fails(saved.run(&["verify"]), "with/0: it holds no certificate");
     saved.files.truncate(1);
     assert_fails(
         saved.run(&["verify"]),

@@ -112,7 +112,9 @@ impl<'a> Endorsements<'a> {
         // The strict check is much the faster, and fails only on a comment in some code page.
         let text =
             str::from_utf8(content).map_or_else(|_| String::from_utf8_lossy(content), Into::into);
-        pem_blocks(&text).try_for_each(|der| self.add_der(&der).map(drop))
+        let is_whole =
+            |der: &Vec<u8>| asn1::Nodes(der).map(|node| node.raw.len()).sum::<usize>() == der.len();
+        pem_blocks(&text).filter(is_whole).try_for_each(|der| self.add_der(&der).map(drop))
     }
 
     fn add_json(&mut self, content: &[u8]) -> Result<(), Fault> {

@@ -19,7 +19,9 @@ fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
     text.encode_utf16().flat_map(unit).collect()
 }
 
-const SAVERS: [fn(&[u8]) -> Vec<u8>; 8] = [
+type Saver = fn(&[u8]) -> Vec<u8>;
+
+const SAVERS: [Saver; 8] = [
     |raw| raw.to_vec(),
     |raw| format!("0x{}\n", hex::encode_upper(raw)).into(),
     |raw| format!("\u{feff}{}", wrapped(&hex::encode(raw), 60)).into(),
@@ -100,6 +102,19 @@ fn certificates_may_be_der_or_pem_alone_or_bundled_in_any_order() {
         trial.evidence = Evidence::from_files(&trial.evidence.bytes, &files).unwrap();
         assert_eq!(trial.verify().unwrap().claims()["crl_checked"], true);
     }
+}
+
+#[test]
+fn a_pem_block_with_bytes_left_over_is_damaged() {
+    let pem = String::from_utf8(vendor(&Platform::TDX).root_certificate()).unwrap();
+    let der = STANDARD.decode(pem.split("-----").nth(2).unwrap().replace('\n', "")).unwrap();
+    let read = |extra: &[u8]| {
+        let body = STANDARD.encode([&der, extra].concat());
+        Anchors::new().add_file(
+            format!("-----BEGIN CERTIFICATE-----\n{body}\n-----END CERTIFICATE-----").as_bytes(),
+        )
+    };
+    assert!(read(&[]).is_ok() && read(&[0x39]).is_err());
 }
 
 #[test]

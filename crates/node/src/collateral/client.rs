@@ -141,9 +141,8 @@ fn base(key: &str, url: &str) -> Result<String, Error> {
 
 /// Seconds or a date (RFC 9110, section 10.2.3).
 fn retry_after(value: &str, now: Timestamp) -> Option<Duration> {
-    let date = || {
-        Some(u64::try_from(jiff::fmt::rfc2822::parse(value).ok()?.timestamp().as_second()).ok()?)
-    };
+    let date =
+        || u64::try_from(jiff::fmt::rfc2822::parse(value).ok()?.timestamp().as_second()).ok();
     value
         .trim()
         .parse()

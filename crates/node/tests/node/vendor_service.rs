@@ -33,7 +33,11 @@ impl Service {
     pub fn start_tls() -> (Self, String) {
         let own = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
         let key = own.signing_key.serialize_der().try_into().unwrap();
-        let config = rustls::ServerConfig::builder().with_no_client_auth();
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+        let config = rustls::ServerConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_no_client_auth();
         let config = Arc::new(config.with_single_cert(vec![own.cert.der().clone()], key).unwrap());
         let secure = move |stream| {
             rustls::StreamOwned::new(rustls::ServerConnection::new(config.clone()).unwrap(), stream)
