@@ -81,7 +81,8 @@ fn a_genuine_record_is_taken_but_not_once_altered_or_extended() {
     let mut net = start.clone();
     assert!(offer(&mut net, [honest.clone()]) == 0 && net.trusts(VICTIM, HONEST));
 
-    let alterations: [&dyn Fn(&mut Record, &mut Proof); 10] = [
+    type Alteration<'a> = &'a dyn Fn(&mut Record, &mut Proof);
+    let alterations: [Alteration<'_>; 10] = [
         &|record, _| record.facts.expires_at = record.facts.expires_at + MOMENT,
         &|record, _| record.facts.attested_at = record.facts.attested_at + MOMENT,
         &|record, _| record.facts.hardware = None,

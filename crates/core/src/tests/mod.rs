@@ -5,6 +5,7 @@ mod bounds;
 mod clocks;
 mod direct;
 mod expiry;
+mod fixtures;
 pub(crate) mod flaw;
 mod framing;
 mod hardened;

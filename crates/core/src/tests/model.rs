@@ -24,8 +24,8 @@ const LIAR: usize = 2;
 /// Code 3. It invents a node.
 const ROGUE: usize = 3;
 const PAIRS: [[usize; 2]; 4] = [[LIAR, CAREFUL], [LIAR, LAX], [ROGUE, LAX], [LAX, CAREFUL]];
-/// How many of the pairs meet in one run. The longest laundering takes three.
-const MEETINGS: usize = 3;
+/// The pairs that may meet in one run: the liar has two ways to the careful node, or the rogue one.
+const RUNS: [[usize; 3]; 2] = [[0, 1, 3], [1, 2, 3]];
 /// How many meetings are under way at once.
 const AT_ONCE: usize = 2;
 
@@ -178,17 +178,24 @@ impl Model for Network {
 
     fn actions(&self, state: &State, actions: &mut Vec<Action>) {
         let open = state.connections.iter().flatten().filter(|it| !it.is_over).count();
-        let may_dial = state.connections.iter().flatten().count() < MEETINGS;
-        let is_crowded = open == AT_ONCE;
+        let has_met = |pair: &usize| state.connections[*pair].is_some();
+        let may_dial = |pair: usize| {
+            let pairs = || (0..PAIRS.len()).filter(has_met).chain([pair]);
+            !has_met(&pair) && RUNS.iter().any(|run| pairs().all(|pair| run.contains(&pair)))
+        };
+        // A meeting that is held back for ever is as good as cut, unless another needs its place.
+        let (is_crowded, has_more) = (open == AT_ONCE, (0..PAIRS.len()).any(may_dial));
         for (pair, connection) in state.connections.iter().enumerate() {
             match connection {
                 _ if state.broken_rule.is_some() => {}
-                None => actions.extend((may_dial && !is_crowded).then_some(Action::Dial(pair))),
+                None => {
+                    actions.extend((may_dial(pair) && !is_crowded).then_some(Action::Dial(pair)))
+                }
                 Some(connection) if connection.is_over => {}
                 Some(connection) => {
                     let sides = (0..2).filter(|&side| !connection.waiting[side].is_empty());
                     actions.extend(sides.map(|side| Action::Deliver(pair, side)));
-                    actions.extend((may_dial && is_crowded).then_some(Action::Cut(pair)));
+                    actions.extend((has_more && is_crowded).then_some(Action::Cut(pair)));
                     actions.extend((PAIRS[pair] == [LIAR, CAREFUL]).then_some(Action::Push(pair)));
                 }
             }
