@@ -10,6 +10,8 @@ use careful_whisper_evidence::emulate::{Guest, Vendor};
 
 /// The name from which honest nodes' measurements derive.
 pub const CODE: &str = "demo";
+/// The network's name.
+pub const NETWORK: &str = "emulated";
 
 /// `--platforms`.
 #[derive(clap::Args)]
@@ -54,7 +56,7 @@ impl Emulation {
         let lifetime = format_duration(lifetime);
         let mut text = format!(
             "# Which nodes are trusted, and which may vouch for others. SIGHUP makes a node read it again.\n\
-             network = \"emulated\"\n\
+             network = \"{NETWORK}\"\n\
              # Raise it with each change, if nodes require the policy to be signed.\n\
              version = 1\n\
              # How long a node stays trusted after it was attested. Live nodes renew before then.\n\

@@ -1,17 +1,20 @@
 //! `init`: writes the files of an emulated network.
 
 use std::fs;
+use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use careful_whisper_core::limits::MAX_LIFETIME;
-use careful_whisper_core::text;
+use careful_whisper_core::{Address, Mode, text};
 use careful_whisper_evidence::emulate::Vendor;
 use careful_whisper_node::files;
+use careful_whisper_node::membership::Consortium;
 use serde_json::json;
 
-use crate::emulation::{CODE, Emulation, Platforms};
+use crate::consortium::{Epochs, VALIDITY, membership_table};
+use crate::emulation::{CODE, Emulation, NETWORK, Platforms};
 use crate::output::{Answer, Output, list};
 
 #[derive(clap::Args)]
@@ -29,6 +32,11 @@ pub struct Args {
     /// How long a node stays trusted after it was attested
     #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = text::parse_duration)]
     lifetime: Duration,
+    /// What the network withstands: open, permissioned or hardened
+    #[arg(long, default_value_t)]
+    mode: Mode,
+    #[command(flatten)]
+    epochs: Epochs,
 }
 
 fn vendor_file(vendor: &Vendor) -> String {
@@ -37,8 +45,12 @@ fn vendor_file(vendor: &Vendor) -> String {
 
 pub fn run(args: Args, output: Output) -> Result<Answer> {
     let (dir, nodes) = (&args.dir, usize::from(args.nodes));
+    let is_hardened = args.mode == Mode::Hardened;
+    ensure!(is_hardened || !args.epochs.are_given(), "--epoch and --prefetch need --mode hardened");
+    let terms = args.epochs.terms(NETWORK)?;
+    // The key generator takes the port after the last node's.
     ensure!(
-        args.port.checked_add(args.nodes - 1).is_some(),
+        args.port.checked_add(args.nodes - u16::from(!is_hardened)).is_some(),
         "{nodes} nodes from port {} go past 65535; choose a lower --port",
         args.port
     );
@@ -53,9 +65,11 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
     let (policy, key) = (dir.join("policy.toml"), dir.join("operator.key"));
     let vendors: Vec<PathBuf> =
         emulation.vendors.iter().map(|vendor| dir.join(vendor_file(vendor))).collect();
-    if let Some(taken) =
-        [&policy, &key].into_iter().chain(&configs).chain(&vendors).find(|path| path.exists())
-    {
+    let members: Vec<[PathBuf; 2]> = (0..if args.mode == Mode::Open { 0 } else { nodes })
+        .map(|node| ["pem", "key"].map(|extension| dir.join(format!("member-{node}.{extension}"))))
+        .collect();
+    let paths = [&policy, &key].into_iter().chain(&configs).chain(&vendors);
+    if let Some(taken) = paths.chain(members.iter().flatten()).find(|path| path.exists()) {
         bail!(
             "{} exists, and init overwrites nothing; choose another folder, or empty this one",
             taken.display()
@@ -63,22 +77,36 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
     }
 
     fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
+    let generator =
+        is_hardened.then(|| Address::Ip(Ipv4Addr::LOCALHOST.into(), args.port + args.nodes));
+    let consortium_file = (args.mode != Mode::Open)
+        .then(|| Consortium::create(dir, &terms, generator.as_ref()))
+        .transpose()?;
+    let consortium = consortium_file.as_ref().map(Consortium::open).transpose()?;
     let operator = files::create_key(&key)?;
     write(&policy, &emulation.policy(args.lifetime, operator.public_key())?)?;
     for (vendor, path) in emulation.vendors.iter().zip(&vendors) {
         files::create_secret(path, &vendor.to_bytes())?;
     }
     for (node, path) in configs.iter().enumerate() {
-        write(path, &node_config(node, args.port, emulation.vendor(node)))?;
+        let mut config = node_config(node, args.port, args.mode, emulation.vendor(node));
+        if let Some((consortium, [certificate, key])) = consortium.as_ref().zip(members.get(node)) {
+            consortium.enrol(&format!("member-{node}"), VALIDITY, certificate, key)?;
+            config += &format!("\n{}", membership_table(consortium, certificate, key));
+        }
+        write(path, &config)?;
     }
 
-    let summary =
-        json!({ "nodes": configs, "policy": policy, "operator_key": key, "emulated": true });
+    let summary = json!({ "nodes": configs, "policy": policy, "operator_key": key, "emulated": true, "mode": args.mode, "consortium": consortium_file });
     output.print(&summary, || {
         let first = configs[0].display();
+        let serve =
+            consortium_file.as_ref().filter(|_| is_hardened).map_or_else(String::new, |file| {
+                format!("careful-whisper consortium serve --config {}\n  ", file.display())
+            });
         format!(
             "Wrote {nodes} emulated nodes ({}) to {}. Start each, and then ask one:\n  \
-             careful-whisper run --config {first}\n  careful-whisper peers --config {first}",
+             {serve}careful-whisper run --config {first}\n  careful-whisper peers --config {first}",
             list(emulation.platforms()),
             dir.display()
         )
@@ -90,7 +118,7 @@ fn write(path: &Path, text: &str) -> Result<()> {
     fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
 }
 
-fn node_config(node: usize, first_port: u16, vendor: &Vendor) -> String {
+fn node_config(node: usize, first_port: u16, mode: Mode, vendor: &Vendor) -> String {
     let (port, vendor) = (usize::from(first_port) + node, vendor_file(vendor));
     let seeds = if node == 0 { String::new() } else { format!("\"127.0.0.1:{first_port}\"") };
     format!(
@@ -101,6 +129,8 @@ listen = "127.0.0.1:{port}"
 # The nodes to join through: addresses or DNS names. Others are learnt by gossip.
 seeds = [{seeds}]
 policy = "policy.toml"
+# The same on every node: open, permissioned or hardened.
+mode = "{mode}"
 # The node's key and its sealed store.
 state = "node-{node}"
 # For `status`, `peers`, `check` and `revoke`. Only its owner can open it.

@@ -11,6 +11,7 @@ use careful_whisper_evidence::{Attester, Registry};
 use careful_whisper_node::{Builder, Limits, Node};
 use tokio::task::JoinSet;
 
+use super::members::Members;
 use crate::daemon;
 use crate::emulation::{CODE, Emulation};
 
@@ -55,10 +56,16 @@ pub struct Plan {
     honest: Vec<Arc<dyn Attester>>,
     rogue: Arc<dyn Attester>,
     all_pairs: bool,
+    members: Option<Members>,
 }
 
 impl Plan {
-    pub fn new(emulation: &Emulation, nodes: usize, all_pairs: bool) -> Result<Self> {
+    pub fn new(
+        emulation: &Emulation,
+        nodes: usize,
+        all_pairs: bool,
+        members: Option<Members>,
+    ) -> Result<Self> {
         let mut limits = Limits::default();
         // Both ends of every link are in this process.
         let (files, count) = (daemon::raise_open_files(), nodes as u64);
@@ -85,26 +92,38 @@ impl Plan {
             emulation.vendor(node).attester(&Guest::new(code, &format!("machine-{node}")))
         };
         let honest = (0..nodes).map(|node| attester(node, CODE)).collect::<Result<_, _>>()?;
-        Ok(Self { policy, limits, honest, rogue: attester(nodes, "wrong code")?, all_pairs })
+        Ok(Self {
+            policy,
+            limits,
+            honest,
+            rogue: attester(nodes, "wrong code")?,
+            all_pairs,
+            members,
+        })
     }
 
-    fn builder(&self, attester: &Arc<dyn Attester>) -> Builder {
+    /// The rogue comes after the honest nodes.
+    fn builder(&self, index: usize) -> Builder {
         let loopback = Address::Ip(std::net::Ipv4Addr::LOCALHOST.into(), 0);
-        Node::builder(self.policy.clone())
-            .attester(attester.clone())
+        let builder = Node::builder(self.policy.clone())
+            .attester(self.honest.get(index).unwrap_or(&self.rogue).clone())
             .limits(self.limits.clone())
-            .listen(loopback)
+            .listen(loopback);
+        match &self.members {
+            Some(members) => members.admit(index, builder),
+            None => builder,
+        }
     }
 
     /// Starts the honest nodes, and in the baseline has every pair meet.
     pub async fn start(&self, fleet: &Fleet) -> Result<()> {
         let mut busy = JoinSet::new();
         let mut started: Vec<Node> = Vec::new();
-        for attester in &self.honest {
+        for index in 0..self.honest.len() {
             let node = match started.first() {
-                _ if self.all_pairs => self.builder(attester).without_gossip(),
-                Some(seed) => self.builder(attester).seed(seed.addresses()[0].clone()),
-                None => self.builder(attester),
+                _ if self.all_pairs => self.builder(index).without_gossip(),
+                Some(seed) => self.builder(index).seed(seed.addresses()[0].clone()),
+                None => self.builder(index),
             };
             let node = node.start().await?;
             fleet.with(|nodes| nodes.push(node.clone()));
@@ -123,7 +142,7 @@ impl Plan {
 
     /// Has a node with the wrong code call on some honest ones. Returns it, and why it was refused.
     pub async fn send_rogue(&self, honest: &[Node]) -> Result<(Node, Vec<String>)> {
-        let rogue = self.builder(&self.rogue).without_gossip().start().await?;
+        let rogue = self.builder(self.honest.len()).without_gossip().start().await?;
         for node in honest.iter().take(ROGUE_TRIES) {
             rogue.meet(&node.addresses()[0]).await?;
         }

@@ -1,11 +1,12 @@
 //! `demo`: real nodes on loopback, with emulated TEEs, until all trust each other.
 
 mod fleet;
+mod members;
 
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use careful_whisper_core::Platform;
+use careful_whisper_core::{Mode, Platform};
 use indicatif::{HumanBytes, HumanCount, ProgressBar, ProgressStyle};
 use serde::Serialize;
 
@@ -24,6 +25,9 @@ pub struct Args {
     nodes: u16,
     #[command(flatten)]
     platforms: Platforms,
+    /// What the network withstands: open, permissioned or hardened
+    #[arg(long, default_value_t)]
+    mode: Mode,
     /// The baseline: no gossip, so every pair attests
     #[arg(long)]
     all_pairs: bool,
@@ -35,6 +39,7 @@ pub struct Args {
 #[derive(Serialize)]
 struct Report {
     nodes: usize,
+    mode: Mode,
     platforms: Vec<Platform>,
     emulated: bool,
     trusted_pairs: u64,
@@ -61,7 +66,8 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
 async fn demo(args: &Args, output: Output) -> Result<Answer> {
     let (nodes, emulation) = (usize::from(args.nodes), Emulation::generate(&args.platforms)?);
     let pairs = (nodes * (nodes - 1)) as u64;
-    let plan = fleet::Plan::new(&emulation, nodes, args.all_pairs)?;
+    let members = members::Members::enrol(args.mode, nodes + 1).await?;
+    let plan = fleet::Plan::new(&emulation, nodes, args.all_pairs, members)?;
     let style = ProgressStyle::with_template(
         "{wide_bar} {human_pos} of {human_len} pairs trust each other  {elapsed}",
     )?;
@@ -83,6 +89,7 @@ async fn demo(args: &Args, output: Output) -> Result<Answer> {
     let (rogue, rogue_reasons) = plan.send_rogue(&honest).await?;
     let report = Report {
         nodes,
+        mode: args.mode,
         platforms: emulation.platforms().into_iter().take(nodes).cloned().collect(),
         emulated: true,
         trusted_pairs: fleet::count_pairs(&honest),
