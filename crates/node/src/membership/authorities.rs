@@ -110,7 +110,9 @@ impl Authorities {
             {
                 Ok(member)
             }
-            _ => Err(format!("the key of {leaf} did not sign for this connection")),
+            _ => Err(format!(
+                "the key of {leaf} did not sign for this connection, or the peer is in another network"
+            )),
         }
     }
 
