@@ -133,7 +133,12 @@ pub fn line_at(text: &str, offset: usize) -> (usize, String) {
 /// The entry of `known` most like `word`.
 pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let word: String = word.chars().take(64).flat_map(char::to_lowercase).collect();
-    let likeness = |candidate: &str| strsim::jaro_winkler(&word, &candidate.to_lowercase());
+    // One measure favours a shared start, and the other sees swapped letters in short words.
+    let likeness = |candidate: &str| {
+        let candidate = candidate.to_lowercase();
+        strsim::jaro_winkler(&word, &candidate)
+            + strsim::normalized_damerau_levenshtein(&word, &candidate)
+    };
     known.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
 }
 

@@ -140,6 +140,9 @@ impl Meeting {
     ) -> Result<(), MeetingError> {
         let result = self.guarded(endpoint, now, |meeting, endpoint| {
             if meeting.connect.is_admitted() {
+                // Also before Verify: a revocation may end this very link, and the peer still has to
+                // hear of it, or one that covers all a node's neighbours would go no further.
+                meeting.send_revocations(endpoint);
                 meeting.verify(endpoint, now)?;
                 meeting.send_revocations(endpoint);
                 meeting.serve(endpoint);
