@@ -1,7 +1,201 @@
-//! Finding peers by mDNS.
+//! Finding peers by mDNS. Anybody on the link can announce anything, so what is heard is only an
+//! address to meet, and few of those are kept or tried.
 
-use crate::{Error, Node};
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Mutex;
+use std::time::Duration;
 
-pub(crate) fn start(_: &Node) -> Result<(), Error> {
-    Err(Error::Config("mDNS is not supported".into()))
+use aws_lc_rs::digest::{SHA256, digest};
+use careful_whisper_core::{Address, NodeId};
+use mdns_sd::{IfKind, Receiver, ResolvedService, ServiceDaemon, ServiceEvent, ServiceInfo};
+use tokio::time::{Instant, sleep};
+
+use crate::shared::lock;
+use crate::{Builder, Error, Node};
+
+const SERVICE: &str = "_careful-whisper._tcp.local.";
+/// One good hint is enough to join by, as gossip brings the rest.
+const MAX_HINTS: usize = 256;
+const MAX_ADDRESSES: usize = 4;
+/// The pause after each meeting, and between looks at the hints.
+const PACE: Duration = Duration::from_millis(250);
+/// The pause before a hint is tried again doubles from the first of these to the second.
+const RETRY: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(600)];
+
+impl Builder {
+    /// Announces the node by mDNS where it listens, and meets the nodes of its network found so.
+    pub fn mdns(mut self, mdns: bool) -> Self {
+        self.mdns = mdns;
+        self
+    }
+}
+
+struct Hint {
+    id: NodeId,
+    addresses: Vec<Address>,
+    due: Instant,
+    pause: Duration,
+}
+
+/// By the name that was announced.
+#[derive(Default)]
+struct Hints(BTreeMap<String, Hint>);
+
+impl Hints {
+    fn add(&mut self, name: String, id: NodeId, addresses: Vec<Address>) {
+        if let Some(hint) = self.0.get_mut(&name) {
+            (hint.id, hint.addresses) = (id, addresses);
+            return;
+        }
+        if self.0.len() >= MAX_HINTS {
+            let most_tried = self.0.iter().max_by_key(|(_, hint)| (hint.pause, hint.due));
+            most_tried.map(|(name, _)| name.clone()).and_then(|name| self.0.remove(&name));
+        }
+        self.0.insert(name, Hint { id, addresses, due: Instant::now(), pause: RETRY[0] });
+    }
+
+    /// The addresses of the wanted node that has been due the longest, which then rests.
+    fn next(&mut self, is_wanted: impl Fn(NodeId) -> bool) -> Option<Vec<Address>> {
+        let now = Instant::now();
+        let due = self.0.values_mut().filter(|hint| hint.due <= now && is_wanted(hint.id));
+        let hint = due.min_by_key(|hint| hint.due)?;
+        (hint.due, hint.pause) = (now + hint.pause, (hint.pause * 2).min(RETRY[1]));
+        Some(hint.addresses.clone())
+    }
+}
+
+/// Withdraws the announcement and ends the library's thread when the node stops.
+struct Responder(ServiceDaemon);
+
+impl Drop for Responder {
+    fn drop(&mut self) {
+        let _ = self.0.shutdown();
+    }
+}
+
+/// Tells networks apart without spelling out their names.
+fn tag(network: &str) -> String {
+    hex::encode(
+        &digest(&SHA256, format!("careful-whisper mdns {network}").as_bytes()).as_ref()[..8],
+    )
+}
+
+fn announce(
+    node: &Node,
+    ip: IpAddr,
+    port: u16,
+) -> mdns_sd::Result<(Responder, Receiver<ServiceEvent>)> {
+    let responder = Responder(ServiceDaemon::new()?);
+    let (daemon, id) = (&responder.0, node.id().to_string());
+    let (name, tag) = (&id[..32], tag(&node.shared.network_name));
+    let properties = [("id", id.as_str()), ("network", &tag)];
+    let host = format!("{name}.local.");
+    daemon.disable_interface(IfKind::All)?;
+    let service = if ip.is_unspecified() {
+        daemon.enable_interface(if ip.is_ipv4() { IfKind::IPv4 } else { IfKind::All })?;
+        ServiceInfo::new(SERVICE, name, &host, (), port, &properties[..])?.enable_addr_auto()
+    } else {
+        daemon.enable_interface(IfKind::Addr(ip))?;
+        ServiceInfo::new(SERVICE, name, &host, ip, port, &properties[..])?
+    };
+    daemon.register(service)?;
+    let events = daemon.browse(SERVICE)?;
+    Ok((responder, events))
+}
+
+/// An announcement may not send a node to its own loopback, unless that is all it listens on, nor
+/// to a link-local address, where clouds keep their metadata services.
+fn is_usable(ip: IpAddr, on_loopback: bool) -> bool {
+    let is_special = match ip.to_canonical() {
+        IpAddr::V4(ip) => ip.is_link_local() || ip.is_broadcast(),
+        IpAddr::V6(ip) => ip.is_unicast_link_local(),
+    };
+    let ip = ip.to_canonical();
+    !is_special && !ip.is_unspecified() && !ip.is_multicast() && ip.is_loopback() == on_loopback
+}
+
+fn read(service: &ResolvedService, tag: &str, on_loopback: bool) -> Option<(NodeId, Vec<Address>)> {
+    service.get_property_val_str("network").filter(|found| *found == tag)?;
+    let ips = service.get_addresses().iter().map(|ip| ip.to_ip_addr());
+    let addresses = ips.filter(|&ip| is_usable(ip, on_loopback)).take(MAX_ADDRESSES);
+    let addresses =
+        addresses.map(|ip| Address::Ip(ip.to_canonical(), service.get_port())).collect();
+    Some((service.get_property_val_str("id")?.parse().ok()?, addresses))
+}
+
+async fn follow(node: &Node, hints: &Mutex<Hints>) {
+    loop {
+        let next = lock(hints).next(|id| id != node.id() && !node.is_trusted(id));
+        for address in next.into_iter().flatten() {
+            match node.meet(&address).await {
+                Ok(peer) => {
+                    tracing::info!(peer = %peer.short(), %address, "met a node found by mDNS");
+                    break;
+                }
+                Err(error) => tracing::info!("cannot meet a node found by mDNS: {error}"),
+            }
+        }
+        sleep(PACE).await;
+    }
+}
+
+pub(crate) fn start(node: &Node) -> Result<(), Error> {
+    let listening = node.addresses().iter().find_map(|address| match *address {
+        Address::Ip(ip, port) => Some((ip, port)),
+        _ => None,
+    });
+    let (ip, port) =
+        listening.ok_or_else(|| Error::Config("`mdns` needs an IP address in `listen`".into()))?;
+    let (responder, events) = announce(node, ip, port)
+        .map_err(|error| Error::Config(format!("cannot start mDNS: {error}")))?;
+    let (tag, borrowed) = (tag(&node.shared.network_name), node.borrowed());
+    node.shared.spawn(async move {
+        let (_responder, hints) = (responder, Mutex::new(Hints::default()));
+        let listen = async {
+            while let Ok(event) = events.recv_async().await {
+                match event {
+                    ServiceEvent::ServiceResolved(service) => {
+                        if let Some((id, addresses)) = read(&service, &tag, ip.is_loopback()) {
+                            lock(&hints).add(service.fullname, id, addresses);
+                        }
+                    }
+                    ServiceEvent::ServiceRemoved(_, name) => drop(lock(&hints).0.remove(&name)),
+                    _ => {}
+                }
+            }
+        };
+        tokio::select! {
+            () = listen => tracing::error!("mDNS has stopped"),
+            () = follow(&borrowed, &hints) => {}
+        }
+    });
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hints_are_bounded_and_each_rests_after_a_try() {
+        let (mut hints, id) = (Hints::default(), NodeId::from_bytes([1; 32]));
+        (0..2 * MAX_HINTS).for_each(|name| hints.add(name.to_string(), id, Vec::new()));
+        assert_eq!(hints.0.len(), MAX_HINTS);
+        assert_eq!(hints.next(|_| false), None);
+        (0..MAX_HINTS).for_each(|_| drop(hints.next(|_| true)));
+        hints.add("0".into(), id, Vec::new());
+        assert!(hints.0.values().all(|hint| hint.pause == 2 * RETRY[0]));
+    }
+
+    #[test]
+    fn an_announcement_cannot_point_at_special_addresses() {
+        for ip in
+            ["127.0.0.1", "::ffff:127.0.0.1", "169.254.0.1", "fe80::1", "224.0.0.1", "0.0.0.0"]
+        {
+            assert!(!is_usable(ip.parse().unwrap(), false), "{ip}");
+        }
+        assert!(is_usable("192.0.2.1".parse().unwrap(), false));
+        assert!(!is_usable("192.0.2.1".parse().unwrap(), true));
+    }
 }

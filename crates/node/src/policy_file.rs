@@ -1,9 +1,14 @@
 //! The policy as a file: read, checked against its signature, and read again on request.
 
-use std::path::{Path, PathBuf};
+#[cfg(feature = "rego")]
+mod rego;
 
-use careful_whisper_core::policy::signed;
-use careful_whisper_core::{Policy, PublicKey};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use careful_whisper_core::policy::{ExternalCondition, signed};
+use careful_whisper_core::{Policy, PublicKey, Schema, text};
 use careful_whisper_evidence::Registry;
 
 use crate::{Error, files};
@@ -14,17 +19,23 @@ pub struct PolicyFile {
     path: PathBuf,
     keys: Vec<PublicKey>,
     min_version: u64,
+    requires_pins: bool,
 }
 
 impl PolicyFile {
     /// A policy that is trusted for lying where it does, as in a measured image.
     pub fn new(path: impl Into<PathBuf>) -> Self {
-        Self { path: path.into(), keys: Vec::new(), min_version: 0 }
+        Self { path: path.into(), keys: Vec::new(), min_version: 0, requires_pins: false }
     }
 
     /// Requires a signature by one of `keys`, if there are any, and a version of `min_version` or more.
     pub fn signed_by(self, keys: Vec<PublicKey>, min_version: u64) -> Self {
         Self { keys, min_version, ..self }
+    }
+
+    /// Requires `rego_sha256` beside each `rego`, as a signature does: for a policy about to be signed.
+    pub fn require_pins(self) -> Self {
+        Self { requires_pins: true, ..self }
     }
 
     /// The file.
@@ -42,10 +53,38 @@ impl PolicyFile {
         if self.is_signed() {
             signed::verify(&text, &self.keys).map_err(|error| Error::file(&self.path, error))?;
         }
-        let policy = Policy::parse(&text, &registry.schemas())
+        let schemas = registry.schemas();
+        let load = |name: &str, pin| self.condition(name, pin, &schemas);
+        let policy = Policy::parse_with(&text, &schemas, &load)
             .map_err(|error| Error::file(&self.path, error))?;
         self.check_version(&policy, self.min_version.max(self.is_signed().into()))?;
         Ok(policy)
+    }
+
+    /// A signature covers the policy's text alone, so without a pin the host could write the Rego.
+    fn condition(
+        &self,
+        name: &str,
+        pin: Option<[u8; 32]>,
+        schemas: &[Schema],
+    ) -> Result<Arc<dyn ExternalCondition>, String> {
+        let path = self.path.parent().unwrap_or(Path::new("")).join(name.trim());
+        let (name, printable) =
+            (text::printable(name), |error: Error| text::printable(&error.to_string()));
+        let bytes = files::read(&path).map_err(printable)?;
+        let source = text::decode(&bytes).map_err(|error| format!("{name}: {error}"))?;
+        // The first is what `sha256sum` prints; the second survives a change of line ends.
+        let digests = [&bytes, source.as_bytes()].map(|content| digest(&SHA256, content));
+        let found = hex::encode(digests[1]);
+        match pin {
+            Some(pin) if digests.iter().all(|digest| digest.as_ref() != pin) => Err(format!(
+                "{name} is not the file that `rego_sha256` pins: its SHA-256 is {found}"
+            )),
+            None if self.is_signed() || self.requires_pins => Err(format!(
+                "a signed policy must pin {name}; add rego_sha256 = \"{found}\" to this rule"
+            )),
+            _ => compile(&name, source, schemas),
+        }
     }
 
     /// An old policy with a good signature is the host's easiest attack (trust rule 10).
@@ -61,4 +100,12 @@ impl PolicyFile {
             ),
         ))
     }
+}
+
+#[cfg(feature = "rego")]
+use rego::compile;
+
+#[cfg(not(feature = "rego"))]
+fn compile(_: &str, _: String, _: &[Schema]) -> Result<Arc<dyn ExternalCondition>, String> {
+    Err("this build has no Rego; build it again with `--features rego`".into())
 }

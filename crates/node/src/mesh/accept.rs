@@ -11,6 +11,7 @@ use super::connection::{self, Connection, Failure};
 use super::gate::Pass;
 use crate::net::{Listener, Stream};
 use crate::shared::Shared;
+use crate::{tls, tunnel};
 
 /// The least time between two warnings about a limit, so that a flood does not fill the log too.
 const WARN_PAUSE: Duration = Duration::from_secs(10);
@@ -45,8 +46,17 @@ pub(crate) async fn accept(shared: Arc<Shared>, listener: Box<dyn Listener>) {
 async fn serve(shared: Arc<Shared>, stream: Stream, source: Address, pass: Pass) {
     let result: Result<(), Failure> = async {
         let (stream, mut channel) = connection::secure(&shared, stream, Role::Listener).await?;
+        if tls::is_tunnel(&stream) {
+            tunnel::serve(&shared, stream, channel, &source, pass).await;
+            return Ok(());
+        }
         channel.keep = true;
-        Connection::new(&shared, channel, source.clone()).holding(pass).run(stream).await
+        let is_awaited = shared.tunnels.awaits_attestation(channel.peer.id());
+        let mut connection = Connection::new(&shared, channel, source.clone()).holding(pass);
+        if is_awaited {
+            connection.meeting.reattest();
+        }
+        connection.run(stream).await
     }
     .await;
     if let Err(failure) = result {

@@ -3,6 +3,8 @@
 //! The handshake proves only that the peer holds its key. What that key is worth is decided
 //! afterwards, by the meeting.
 
+mod application;
+
 use std::io;
 use std::sync::Arc;
 
@@ -13,7 +15,7 @@ use rustls::crypto::aws_lc_rs as provider;
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{AlwaysResolvesServerRawPublicKeys, NoServerSessionStorage};
-use rustls::sign::CertifiedKey;
+use rustls::sign::{CertifiedKey, SigningKey};
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, ServerConfig,
     SignatureScheme,
@@ -25,6 +27,8 @@ use crate::Error;
 use crate::net::Stream;
 
 pub(crate) const ALPN: &[u8] = b"careful-whisper/1";
+/// Tunnels come in on the mesh's port, under this name.
+pub(crate) const TUNNEL_ALPN: &[u8] = b"careful-whisper-tunnel/1";
 /// RFC 8410: what comes before an Ed25519 key in a SubjectPublicKeyInfo, and in PKCS #8.
 const SPKI_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 const PKCS8_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
@@ -36,28 +40,28 @@ fn key_in(spki: &[u8]) -> Result<PublicKey, rustls::Error> {
     key.map(PublicKey::from_bytes).ok_or(CertificateError::BadEncoding.into())
 }
 
-/// Admits any Ed25519 key whose holder signs the handshake, by the strict rules.
+/// What one use of the key asks of a peer, beyond holding an Ed25519 key.
+trait Terms: std::fmt::Debug + Send + Sync + 'static {
+    /// What both ends put before the handshake message that they sign.
+    const LABEL: &[u8];
+
+    fn admit(&self, key: PublicKey) -> Result<(), rustls::Error>;
+}
+
 #[derive(Debug)]
 struct AnyKey;
 
-impl AnyKey {
-    fn check(
-        message: &[u8],
-        spki: &[u8],
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        let (key, signature) = (key_in(spki)?, signed.signature().try_into());
-        match signature {
-            Ok(signature)
-                if signed.scheme == SignatureScheme::ED25519
-                    && key.verifies(message, signature) =>
-            {
-                Ok(HandshakeSignatureValid::assertion())
-            }
-            _ => Err(CertificateError::BadSignature.into()),
-        }
+impl Terms for AnyKey {
+    const LABEL: &[u8] = b"";
+
+    fn admit(&self, _: PublicKey) -> Result<(), rustls::Error> {
+        Ok(())
     }
 }
+
+/// Admits a key that meets the terms and whose holder signs the handshake, by the strict rules.
+#[derive(Debug)]
+struct Verifier<T>(T);
 
 /// The methods that rustls asks of both kinds of verifier.
 macro_rules! raw_key_methods {
@@ -77,7 +81,16 @@ macro_rules! raw_key_methods {
             spki: &CertificateDer<'_>,
             signed: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, rustls::Error> {
-            Self::check(message, spki, signed)
+            let (key, signature) = (key_in(spki)?, signed.signature().try_into());
+            match signature {
+                Ok(signature)
+                    if signed.scheme == SignatureScheme::ED25519
+                        && key.verifies(&[T::LABEL, message].concat(), signature) =>
+                {
+                    Ok(HandshakeSignatureValid::assertion())
+                }
+                _ => Err(CertificateError::BadSignature.into()),
+            }
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -90,7 +103,7 @@ macro_rules! raw_key_methods {
     };
 }
 
-impl ServerCertVerifier for AnyKey {
+impl<T: Terms> ServerCertVerifier for Verifier<T> {
     fn verify_server_cert(
         &self,
         spki: &CertificateDer<'_>,
@@ -99,13 +112,13 @@ impl ServerCertVerifier for AnyKey {
         _: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        key_in(spki).map(|_| ServerCertVerified::assertion())
+        self.0.admit(key_in(spki)?).map(|()| ServerCertVerified::assertion())
     }
 
     raw_key_methods!();
 }
 
-impl ClientCertVerifier for AnyKey {
+impl<T: Terms> ClientCertVerifier for Verifier<T> {
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         &[]
     }
@@ -116,10 +129,45 @@ impl ClientCertVerifier for AnyKey {
         _: &[CertificateDer<'_>],
         _: UnixTime,
     ) -> Result<ClientCertVerified, rustls::Error> {
-        key_in(spki).map(|_| ClientCertVerified::assertion())
+        self.0.admit(key_in(spki)?).map(|()| ClientCertVerified::assertion())
     }
 
     raw_key_methods!();
+}
+
+fn signing_key(identity: &Identity) -> Result<Arc<dyn SigningKey>, Error> {
+    let pkcs8 = Zeroizing::new([PKCS8_PREFIX, identity.seed().as_slice()].concat());
+    provider::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(pkcs8.as_slice()))
+        .map_err(|_| Error::Crypto)
+}
+
+fn configs(
+    public: PublicKey,
+    signer: Arc<dyn SigningKey>,
+    terms: impl Terms,
+) -> Result<(ClientConfig, ServerConfig), Error> {
+    let spki = [SPKI_PREFIX, public.as_bytes()].concat();
+    let key = Arc::new(CertifiedKey::new(vec![spki.into()], signer));
+    let (provider, versions) = (Arc::new(provider::default_provider()), [&rustls::version::TLS13]);
+    let verifier = Arc::new(Verifier(terms));
+
+    let mut client = ClientConfig::builder_with_provider(provider.clone())
+        .with_protocol_versions(&versions)
+        .map_err(|_| Error::Crypto)?
+        .dangerous()
+        .with_custom_certificate_verifier(verifier.clone())
+        .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(key.clone())));
+    client.resumption = Resumption::disabled();
+    client.enable_sni = false;
+
+    let mut server = ServerConfig::builder_with_provider(provider)
+        .with_protocol_versions(&versions)
+        .map_err(|_| Error::Crypto)?
+        .with_client_cert_verifier(verifier)
+        .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(key)));
+    server.session_storage = Arc::new(NoServerSessionStorage {});
+    server.send_tls13_tickets = 0;
+    Ok((client, server))
 }
 
 /// One identity's side of the handshake.
@@ -130,38 +178,22 @@ pub(crate) struct Tls {
 }
 
 impl Tls {
-    /// `alpn` names the protocol spoken inside; a peer that speaks another is refused.
+    /// `alpn` names the protocol spoken inside; a peer that speaks another is refused. The mesh's
+    /// listener also takes tunnels, and has to tell them apart with [`is_tunnel`].
     pub(crate) fn new(identity: &Identity, alpn: &[u8]) -> Result<Self, Error> {
-        let build = || -> Result<Self, rustls::Error> {
-            let pkcs8 = Zeroizing::new([PKCS8_PREFIX, identity.seed().as_slice()].concat());
-            let signer =
-                provider::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(pkcs8.as_slice()))?;
-            let spki = [SPKI_PREFIX, identity.public_key().as_bytes()].concat();
-            let key = Arc::new(CertifiedKey::new(vec![spki.into()], signer));
-            let (provider, versions) =
-                (Arc::new(provider::default_provider()), [&rustls::version::TLS13]);
+        let (mut client, mut server) =
+            configs(identity.public_key(), signing_key(identity)?, AnyKey)?;
+        client.alpn_protocols = vec![alpn.to_vec()];
+        server.alpn_protocols = vec![alpn.to_vec()];
+        server.alpn_protocols.extend((alpn == ALPN).then(|| TUNNEL_ALPN.to_vec()));
+        Ok(Self { connector: Arc::new(client).into(), acceptor: Arc::new(server).into() })
+    }
 
-            let mut client = ClientConfig::builder_with_provider(provider.clone())
-                .with_protocol_versions(&versions)?
-                .dangerous()
-                .with_custom_certificate_verifier(Arc::new(AnyKey))
-                .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(
-                    key.clone(),
-                )));
-            client.resumption = Resumption::disabled();
-            client.enable_sni = false;
-            client.alpn_protocols = vec![alpn.to_vec()];
-
-            let mut server = ServerConfig::builder_with_provider(provider)
-                .with_protocol_versions(&versions)?
-                .with_client_cert_verifier(Arc::new(AnyKey))
-                .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(key)));
-            server.session_storage = Arc::new(NoServerSessionStorage {});
-            server.send_tls13_tickets = 0;
-            server.alpn_protocols = vec![alpn.to_vec()];
-            Ok(Self { connector: Arc::new(client).into(), acceptor: Arc::new(server).into() })
-        };
-        build().map_err(|_| Error::Crypto)
+    /// The same identity, dialling for tunnels.
+    pub(crate) fn for_tunnels(&self) -> Self {
+        let mut client = ClientConfig::clone(self.connector.config());
+        client.alpn_protocols = vec![TUNNEL_ALPN.to_vec()];
+        Self { connector: Arc::new(client).into(), acceptor: self.acceptor.clone() }
     }
 
     pub(crate) async fn handshake(&self, stream: Stream, role: Role) -> io::Result<TlsStream> {
@@ -177,6 +209,10 @@ impl Tls {
             None => Err(io::Error::other("the peer named no protocol")),
         }
     }
+}
+
+pub(crate) fn is_tunnel(stream: &TlsStream) -> bool {
+    stream.get_ref().1.alpn_protocol() == Some(TUNNEL_ALPN)
 }
 
 /// The peer's key and the exporter of a finished handshake.
