@@ -111,9 +111,9 @@ fn claims_read(
         if *kind != TokenKind::Ident {
             continue;
         }
-        let is_member = tokens[..index]
-            .last()
-            .is_some_and(|before| is_symbol(before, ".") || before.1.text() == "package");
+        let is_member = tokens[..index].last().is_some_and(|before| {
+            is_symbol(before, ".") || (before.0 == TokenKind::Ident && before.1.text() == "package")
+        });
         if BARRED.contains(&word) && !is_member {
             return Err(format!("line {line}: `{word}` cannot be used in a policy"));
         } else if word != "input" {

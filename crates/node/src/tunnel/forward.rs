@@ -9,7 +9,7 @@ use careful_whisper_core::text::printable;
 use careful_whisper_core::{Address, NodeId, Role};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::admit::Need;
 use super::relay::{self, Local, Remote};
@@ -22,7 +22,7 @@ use crate::tls::{self, Tls};
 /// The tunnels that one forward opens at a time. Until they are granted the far side counts them
 /// as a stranger's, so a connection pool that starts at once must stay under its limit.
 const OPENING: usize = 16;
-/// How many timeouts an application waits in all. The next connection carries on the search.
+/// How many timeouts a meeting may take, and after how many a search tries no further node.
 const SEARCH_TIMEOUTS: u32 = 3;
 /// The failures that one log line names.
 const SHOWN: usize = 4;
@@ -95,31 +95,33 @@ pub(super) async fn listen(shared: Arc<Shared>, forward: Forward, listener: TcpL
 impl Forwarder {
     async fn serve(&self, local: Local) {
         let (Forward { service, admit, .. }, mut faults) = (&self.forward, Vec::new());
-        let found =
-            timeout(self.shared.limits.timeout * SEARCH_TIMEOUTS, self.search(&mut faults)).await;
+        let found = self.search(&mut faults).await;
         if faults.len() > SHOWN {
             let more = faults.split_off(SHOWN).len();
             faults.push(format!("{more} more failed"));
         }
         match found {
-            Ok(Some(remote)) => {
+            Some(remote) => {
                 if !faults.is_empty() {
                     tracing::info!(%service, peer = %remote.peer.short(), "failed over: {}", faults.join("; "));
                 }
                 return relay::run(&self.shared, service, admit, local, remote).await;
             }
-            Ok(None) if faults.is_empty() => faults.push(match admit.node {
+            None if faults.is_empty() => faults.push(match admit.node {
                 Some(id) if !admit.holds(&self.shared, id) => admit.why_not(&self.shared, id),
                 _ => "no node that matches has a known address".into(),
             }),
-            Ok(None) => {}
-            Err(_) => faults.push("the search took too long".into()),
+            None => {}
         }
         tracing::warn!(%service, "no tunnel: {}", faults.join("; "));
     }
 
     async fn search(&self, faults: &mut Vec<String>) -> Option<Remote> {
-        let _turn = self.opening.acquire().await;
+        let deadline = Instant::now() + self.shared.limits.timeout * SEARCH_TIMEOUTS;
+        let Ok(_turn) = timeout_at(deadline, self.opening.acquire()).await else {
+            faults.push("the connections before it took too long".into());
+            return None;
+        };
         let current = lock(&self.memory).current.clone();
         if let Some(address) = &current
             && let Some(remote) = self.visit(address, faults).await
@@ -128,7 +130,11 @@ impl Forwarder {
         }
         for address in self.candidates().iter().filter(|&address| Some(address) != current.as_ref())
         {
-            if let Some(remote) = self.visit(address, faults).await {
+            // A try is never cut short here, or a node that stalls would not be noted as failed.
+            if Instant::now() >= deadline {
+                faults.push("there was no time to try the rest".into());
+                break;
+            } else if let Some(remote) = self.visit(address, faults).await {
                 return Some(remote);
             }
         }
@@ -224,9 +230,10 @@ impl Forwarder {
         {
             return Ok(());
         }
-        let result = mesh::dial(&self.shared, address, purpose, 0).await;
+        let meeting = mesh::dial(&self.shared, address, purpose, 0);
+        let result = timeout(self.shared.limits.timeout * SEARCH_TIMEOUTS, meeting).await;
         *met = Some((address.clone(), purpose, Instant::now()));
-        result.map(drop).map_err(|failure| failure.to_string())
+        result.map_err(|_| "it took too long")?.map(drop).map_err(|failure| failure.to_string())
     }
 
     fn check_peer(&self, peer: NodeId) -> Result<(), Setback> {

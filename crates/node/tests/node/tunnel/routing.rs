@@ -140,3 +140,17 @@ async fn a_forward_by_rule_stays_with_one_node_and_fails_over_to_those_that_serv
     nodes[usize::from(1 - first)].shutdown().await.unwrap();
     assert_refused(&client).await;
 }
+
+#[tokio::test]
+async fn a_silent_address_is_given_up_for_a_node_that_answers() {
+    let (echo, policy, mut limits) =
+        (Echo::start(3).await, policy("", &["app"]), Limits::default());
+    limits.timeout = std::time::Duration::from_secs(4);
+    let silent = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let forward = forward(Admit::rules(["app"])).address(silent.local_addr().unwrap().into());
+    let server = start(builder("app", &policy, &[]).expose(echo.exposed(Admit::trusted()))).await;
+    let client = start(builder("app", &policy, &[&server]).limits(limits).forward(forward)).await;
+    until("the client knows the server", || client.is_trusted(server.id())).await;
+    assert_eq!(open(&client).await.unwrap().1, 3);
+    timeout(PATIENCE, silent.accept()).await.unwrap().unwrap();
+}
