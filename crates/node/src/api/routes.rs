@@ -1,124 +1,103 @@
-//! The API's routes.
+//! The table of routes, which `openapi.json` describes.
 
-use axum::extract::{Path, State};
+use axum::extract::State;
+use axum::handler::Handler;
 use axum::http::StatusCode;
-use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
-use axum::{Json, Router};
-use careful_whisper_core::{NodeId, PeerInfo, Revocation, RevocationError, text};
-use serde::Serialize;
-use serde_json::json;
+use axum::http::header::CONTENT_TYPE;
+use axum::routing::{MethodFilter, MethodRouter, on};
+use axum::{Json, Router, middleware};
 
-use crate::{Error, Node};
+use super::problem::Problem;
+use super::{Api, Caller, ear, events, guard, health, metrics, overview, peers, revocations};
 
-pub(super) fn router(node: Node) -> Router {
-    Router::new()
-        .route("/v1/status", get(async |State(node): State<Node>| Json(node.status())))
-        .route("/v1/peers", get(async |State(node): State<Node>| Json(node.peers())))
-        .route("/v1/peers/{id}", get(peer))
-        .route("/v1/peers/{id}/attest", post(reattest))
-        .route("/v1/refusals", get(async |State(node): State<Node>| Json(node.refusals())))
-        .route("/v1/revocations", get(revocations).post(revoke))
-        .with_state(node)
+const OPENAPI: &str = include_str!("openapi.json");
+const GET: MethodFilter = MethodFilter::GET;
+const POST: MethodFilter = MethodFilter::POST;
+
+struct Route {
+    method: MethodFilter,
+    path: &'static str,
+    caller: Caller,
+    handler: MethodRouter<Api>,
 }
 
-struct Problem(StatusCode, String);
-
-impl From<Error> for Problem {
-    fn from(error: Error) -> Self {
-        let status = match error {
-            Error::Api(_) | Error::Revocation(_) => StatusCode::BAD_REQUEST,
-            Error::Connection(_) => StatusCode::BAD_GATEWAY,
-            _ => StatusCode::INTERNAL_SERVER_ERROR,
-        };
-        Self(status, error.to_string())
-    }
+fn open<T: 'static>(path: &'static str, handler: impl Handler<T, Api>) -> Route {
+    Route { caller: Caller::Anyone, ..owners(GET, path, handler) }
 }
 
-impl IntoResponse for Problem {
-    fn into_response(self) -> Response {
-        (self.0, Json(json!({ "error": self.1 }))).into_response()
-    }
+fn owners<T: 'static>(
+    method: MethodFilter,
+    path: &'static str,
+    handler: impl Handler<T, Api>,
+) -> Route {
+    Route { method, path, caller: Caller::Owner, handler: on(method, handler) }
 }
 
-/// The answer about one node. `id` is null if no known ID has the prefix that was asked about.
-#[derive(Serialize)]
-struct Checked {
-    id: Option<NodeId>,
-    trusted: bool,
-    reasons: Vec<String>,
-    peer: Option<PeerInfo>,
+fn file(path: &'static str, kind: &'static str, content: &'static str) -> Route {
+    open(path, move || async move { ([(CONTENT_TYPE, kind)], content) })
 }
 
-fn find(node: &Node, prefix: &str) -> Result<Option<NodeId>, Error> {
-    match node.ids_beginning(prefix)?.as_slice() {
-        [] => Ok(None),
-        [id] => Ok(Some(*id)),
-        ids => Err(Error::Api(format!(
-            "{} known IDs begin with {}; give more digits",
-            ids.len(),
-            prefix.trim()
-        ))),
-    }
+fn table() -> Vec<Route> {
+    let status = async |State(api): State<Api>| api.survey(|node| Json(node.status())).await;
+    vec![
+        open("/v1/status", status),
+        open("/v1/overview", overview::get),
+        open("/v1/peers", peers::list),
+        open("/v1/peers/{id}", peers::check),
+        owners(POST, "/v1/peers/{id}/attest", peers::reattest),
+        // It changes nothing, but it speaks with the node's key, and on a nonce of the caller's.
+        owners(GET, "/v1/peers/{id}/ear", ear::token),
+        open("/v1/jwks.json", ear::keys),
+        open("/v1/changes", events::changes),
+        open("/v1/refusals", async |State(api): State<Api>| Json(api.node.refusals())),
+        open("/v1/revocations", revocations::list),
+        owners(POST, "/v1/revocations", revocations::add),
+        file("/v1/openapi.json", "application/json", OPENAPI),
+        open("/healthz", health::live),
+        open("/readyz", health::ready),
+        open("/metrics", metrics::get),
+        file("/", "text/html; charset=utf-8", include_str!("page/index.html")),
+        file("/page.css", "text/css; charset=utf-8", include_str!("page/page.css")),
+        file("/page.js", "text/javascript; charset=utf-8", include_str!("page/page.js")),
+        file("/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
+    ]
 }
 
-fn checked(node: &Node, id: Option<NodeId>) -> Json<Checked> {
-    let Some(known) = id else {
-        let reasons = vec!["no known node has an ID that begins so: it was never attested, or its record has expired".into()];
-        return Json(Checked { id, trusted: false, reasons, peer: None });
+pub(super) fn router(api: Api, is_loopback: bool) -> Router {
+    let refuse = async || {
+        let why = "this listener only reads; use the node's unix socket";
+        Problem(StatusCode::FORBIDDEN, why.into())
     };
-    let state = node.shared.lock();
-    let explanation = state.endpoint.explain(known, state.now);
-    Json(Checked {
-        id,
-        trusted: explanation.trusted,
-        reasons: explanation.reasons,
-        peer: state.endpoint.peer(known, state.now),
-    })
+    let add = |router: Router<Api>, route: Route| match (route.caller, api.caller) {
+        (Caller::Owner, Caller::Anyone) => router.route(route.path, on(route.method, refuse)),
+        _ => router.route(route.path, route.handler),
+    };
+    let router = table().into_iter().fold(Router::new(), add);
+    router.layer(middleware::from_fn_with_state(is_loopback, guard::guard)).with_state(api)
 }
 
-async fn peer(
-    State(node): State<Node>,
-    Path(prefix): Path<String>,
-) -> Result<Json<Checked>, Problem> {
-    Ok(checked(&node, find(&node, &prefix)?))
-}
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
 
-async fn reattest(
-    State(node): State<Node>,
-    Path(prefix): Path<String>,
-) -> Result<Json<Checked>, Problem> {
-    let id = find(&node, &prefix)?;
-    if let Some(id) = id {
-        node.reattest(id).await?;
+    use super::*;
+
+    #[test]
+    fn the_openapi_document_has_exactly_the_routes() {
+        let document: serde_json::Value = serde_json::from_str(OPENAPI).unwrap();
+        let mut described = BTreeSet::new();
+        for (path, operations) in document["paths"].as_object().unwrap() {
+            for (method, operation) in operations.as_object().unwrap() {
+                let is_owners = operation["responses"].get("403").is_some();
+                described.insert((method.as_str(), path.as_str(), is_owners));
+            }
+        }
+        let served = table().into_iter().map(|route| {
+            let names = [(GET, "get"), (POST, "post")];
+            let (_, method) = names.into_iter().find(|name| name.0 == route.method).unwrap();
+            (method, route.path, route.caller == Caller::Owner)
+        });
+        assert_eq!(described, served.collect());
+        assert_eq!(document["info"]["version"], env!("CARGO_PKG_VERSION"));
     }
-    Ok(checked(&node, id))
-}
-
-fn describe(revocation: &Revocation) -> serde_json::Value {
-    json!({
-        "signer": revocation.signer(),
-        "issued_at": revocation.issued_at(),
-        "is_list": revocation.is_list(),
-        "targets": revocation.targets().map(ToString::to_string).collect::<Vec<_>>(),
-        "signed": hex::encode(revocation.as_bytes()),
-    })
-}
-
-async fn revocations(State(node): State<Node>) -> Json<Vec<serde_json::Value>> {
-    Json(node.revocations().iter().map(describe).collect())
-}
-
-/// The body is the signed revocation, in hex.
-async fn revoke(
-    State(node): State<Node>,
-    body: String,
-) -> Result<Json<serde_json::Value>, Problem> {
-    let bytes = text::parse_hex(&body).map_err(|error| Error::Api(error.to_string()))?;
-    let revocation = Revocation::from_bytes(&bytes)
-        .map_err(|error| Error::from(RevocationError::from(error)))?;
-    node.revoke(revocation.clone()).await?;
-    let mut answer = describe(&revocation);
-    answer["stored"] = node.shared.store.is_some().into();
-    Ok(Json(answer))
 }
