@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, anyhow, bail};
 use careful_whisper_core::Address;
 use careful_whisper_evidence::Registry;
-use careful_whisper_node::api::Inspection;
+use careful_whisper_node::Inspection;
 use careful_whisper_node::membership::{Credentials, MasterKey};
 use careful_whisper_node::{Builder, Node, PolicyFile};
 use serde_json::json;

@@ -22,7 +22,7 @@ pub struct Args {
 
 pub fn run(args: Args, output: Output) -> Result<Answer> {
     let (operator, name) = (files::read_key(&args.key)?, args.file.display());
-    let version = PolicyFile::new(&args.file).load(&Registry::built_in())?.version();
+    let version = PolicyFile::new(&args.file).require_pins().load(&Registry::built_in())?.version();
     ensure!(
         version > 0,
         "{name}: a signed policy needs a version; add `version = 1` at the top, and raise it with each change"

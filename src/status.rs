@@ -59,5 +59,7 @@ fn describe(status: &Status) -> String {
             ),
         )
     }));
+    let warnings = status.expiries.iter().filter_map(|expiry| expiry.warning.as_deref());
+    rows.extend(warnings.map(|warning| ("warning", printable(warning))));
     table(rows.into_iter().map(|(name, value)| [name.into(), value]))
 }

@@ -1,6 +1,7 @@
 //! Starting the demo's nodes.
 
 use std::collections::BTreeSet;
+use std::net::TcpListener;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -115,8 +116,8 @@ impl Plan {
         }
     }
 
-    /// Starts the honest nodes, and in the baseline has every pair meet.
-    pub async fn start(&self, fleet: &Fleet) -> Result<()> {
+    /// Starts the honest nodes, and in the baseline has every pair meet. The first serves `page`.
+    pub async fn start(&self, fleet: &Fleet, mut page: Option<TcpListener>) -> Result<()> {
         let mut busy = JoinSet::new();
         let mut started: Vec<Node> = Vec::new();
         for index in 0..self.honest.len() {
@@ -125,7 +126,7 @@ impl Plan {
                 Some(seed) => self.builder(index).seed(seed.addresses()[0].clone()),
                 None => self.builder(index),
             };
-            let node = node.start().await?;
+            let node = page.take().into_iter().fold(node, Builder::status_listener).start().await?;
             fleet.with(|nodes| nodes.push(node.clone()));
             let all_pairs = self.all_pairs;
             for other in started.iter().take(if all_pairs { usize::MAX } else { 1 }).cloned() {

@@ -31,7 +31,7 @@ pub struct Args {
     /// The baseline: no gossip, so every pair attests
     #[arg(long)]
     all_pairs: bool,
-    /// Leave the nodes running until Ctrl-C
+    /// Leave the nodes running until Ctrl-C, and serve the first one's status page
     #[arg(long)]
     keep: bool,
 }
@@ -49,6 +49,8 @@ struct Report {
     rogue_reasons: Vec<String>,
     seconds: f64,
     bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    status_page: Option<String>,
 }
 
 pub fn run(args: Args, output: Output) -> Result<Answer> {
@@ -76,9 +78,15 @@ async fn demo(args: &Args, output: Output) -> Result<Answer> {
         eprintln!("Starting {nodes} nodes and one rogue on loopback...");
     }
 
+    let page = args.keep.then(|| std::net::TcpListener::bind("127.0.0.1:0")).transpose()?;
+    let status_page = page
+        .as_ref()
+        .map(|page| page.local_addr())
+        .transpose()?
+        .map(|address| format!("http://{address}/"));
     let (fleet, began) = (Fleet::default(), Instant::now());
     tokio::select! {
-        result = async { plan.start(&fleet).await?; std::future::pending::<Result<()>>().await } => result?,
+        result = async { plan.start(&fleet, page).await?; std::future::pending::<Result<()>>().await } => result?,
         () = watch(&fleet, pairs, &progress) => {}
     }
     let seconds = began.elapsed().as_secs_f64();
@@ -99,11 +107,12 @@ async fn demo(args: &Args, output: Output) -> Result<Answer> {
         rogue_reasons,
         seconds,
         bytes: statuses.iter().map(|status| status.bytes_sent).sum(),
+        status_page,
     };
     let stop = args.keep.then(Stop::listen).transpose()?;
     output.print(&report, || report.describe())?;
-    if let Some(mut stop) = stop {
-        eprintln!("The nodes are still running. Press Ctrl-C to stop them.");
+    if let Some((mut stop, page)) = stop.zip(report.status_page.as_ref()) {
+        eprintln!("The first node's status page is at {page} until you press Ctrl-C.");
         stop.requested().await;
     }
     Ok((report.trusted_pairs == pairs && report.rogue_trusted_by == 0).into())

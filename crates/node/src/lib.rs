@@ -68,7 +68,8 @@ pub use careful_whisper_core::{
 pub use careful_whisper_evidence as evidence;
 pub use config::Config;
 pub use error::Error;
+pub use inspect::Inspection;
 pub use limits::Limits;
 pub use node::Node;
 pub use policy_file::PolicyFile;
-pub use status::{Reliance, Status};
+pub use status::{Expiring, Expiry, Reliance, Status};

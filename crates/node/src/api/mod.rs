@@ -22,8 +22,6 @@ mod tests;
 use std::net::TcpListener;
 use std::sync::Arc;
 
-pub use crate::inspect::Inspection;
-pub use crate::status::{Expiring, Expiry};
 pub use client::Client;
 pub(crate) use settings::{Settings, configure};
 pub(crate) use socket::Socket;
