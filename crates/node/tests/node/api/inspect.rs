@@ -1,6 +1,6 @@
 //! Reading a network as an auditor.
 
-use careful_whisper_node::api::Inspection;
+use careful_whisper_node::Inspection;
 use careful_whisper_node::{Node, Platform, Policy};
 
 use super::http::revocation_of;
