@@ -1,7 +1,9 @@
 //! An application's own TLS, with the configurations that a node gives.
 
 use careful_whisper_node::NodeId;
-use careful_whisper_node::tunnel::rustls::{ClientConfig, HandshakeKind, ServerConfig};
+use careful_whisper_node::tunnel::rustls::{
+    CipherSuite, ClientConfig, HandshakeKind, NamedGroup, ServerConfig,
+};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::*;
@@ -21,6 +23,12 @@ async fn talk(
     let serve = async {
         let mut stream = TlsAcceptor::from(server.clone()).accept(far).await?;
         assert_eq!(stream.get_ref().1.handshake_kind(), Some(HandshakeKind::Full));
+        let group = stream.get_ref().1.negotiated_key_exchange_group().unwrap().name();
+        let suite = stream.get_ref().1.negotiated_cipher_suite().unwrap().suite();
+        assert_eq!(
+            (group, suite),
+            (NamedGroup::X25519MLKEM768, CipherSuite::TLS13_AES_256_GCM_SHA384)
+        );
         let byte = stream.read_u8().await?;
         stream.write_u8(byte).await?;
         io::Result::Ok((nodes[0].peer_id(stream.get_ref().1).unwrap(), stream))
