@@ -1,0 +1,44 @@
+//! Profiles, revocations, and the pages of records that a store seals.
+
+#![no_main]
+
+use std::sync::LazyLock;
+
+use careful_whisper_core::{Endpoint, Mode, Profile, Record, Revocation};
+use careful_whisper_fuzz::world::{self, NOW};
+use careful_whisper_fuzz::{assert_printable, seed};
+
+static EMPTY: LazyLock<Endpoint> = LazyLock::new(|| world::endpoint(1, Mode::Open));
+
+fn seeds() -> Vec<Vec<u8>> {
+    let mut seeds = vec![world::profile(1).as_bytes().to_vec()];
+    seeds.extend([false, true].map(|is_list| world::revocation(1, is_list).as_bytes().to_vec()));
+    for (mode, count) in [(Mode::Open, 1), (Mode::Open, 12), (Mode::Hardened, 2)] {
+        let mut endpoint = world::endpoint(1, mode);
+        world::fill(&mut endpoint, 0..count);
+        seeds.extend(endpoint.export());
+    }
+    seeds
+}
+
+libfuzzer_sys::fuzz_target!(init: seed(seeds), |input: &[u8]| {
+    if let Ok(profile) = Profile::from_bytes(input) {
+        assert_eq!(profile.as_bytes(), input);
+        profile.claims().for_each(|(_, claim)| assert_printable(claim));
+    }
+    if let Ok(revocation) = Revocation::from_bytes(input) {
+        revocation.targets().for_each(assert_printable);
+        let is_signed = revocation.is_signed_for(world::NETWORK);
+        assert_eq!(EMPTY.clone().restore_revocations([revocation], NOW).is_ok(), is_signed);
+    }
+    if let Ok(records) = Record::read_page(input) {
+        let mut endpoint = EMPTY.clone();
+        for record in records {
+            let _ = endpoint.restore(record, NOW);
+        }
+        let pages = endpoint.export();
+        let read = pages.iter().flat_map(|page| Record::read_page(page).unwrap());
+        assert!(read.eq(endpoint.records()));
+        assert_eq!(endpoint.peers(NOW).len(), endpoint.trusted_count());
+    }
+});

@@ -1,0 +1,172 @@
+//! Honest nodes on a stand-in platform, whose evidence is a profile and its user data.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use careful_whisper_core::ibs::{Epoch, EpochKey, MasterSecret};
+use careful_whisper_core::*;
+
+pub const NOW: Timestamp = Timestamp::from_secs(1_800_000_000);
+pub const NETWORK: &str = "fuzz";
+const HOUR: Duration = Duration::from_secs(3600);
+const ROOT: Fingerprint = Fingerprint::from_bytes([7; 32]);
+const MEMBER: MemberId = MemberId::from_bytes([9; 16]);
+
+/// One platform with a claim of every kind.
+pub fn schemas() -> Vec<Schema> {
+    let mut schema = Schema::new(Platform::SEV_SNP);
+    schema.vendor_roots = vec![ROOT];
+    schema.claims = vec![
+        ClaimSpec::new("measurement", ClaimKind::Bytes(vec![1])).code(),
+        ClaimSpec::new("debug", ClaimKind::Bool),
+        ClaimSpec::new("crl_checked", ClaimKind::Bool),
+        ClaimSpec::new("tcb.snp", ClaimKind::Number),
+        ClaimSpec::new("instance", ClaimKind::Number).omittable(),
+        ClaimSpec::new("tcb_status", ClaimKind::Text(vec!["UpToDate".into(), "OutOfDate".into()])),
+    ];
+    schema.workload = vec![vec!["measurement".into()]];
+    vec![schema]
+}
+
+pub fn profile(code: u8) -> Profile {
+    let claims = [
+        ("measurement", Claim::Bytes(vec![code])),
+        ("debug", Claim::Bool(false)),
+        ("instance", Claim::Number(300)),
+        ("tcb_status", Claim::Text("UpToDate".into())),
+    ];
+    Profile::new(Platform::SEV_SNP, ROOT, false, claims).unwrap()
+}
+
+pub fn operator() -> Identity {
+    Identity::from_seed(&[0xee; 32])
+}
+
+/// Codes 1 and 2 may vouch, and code 3 is trusted.
+pub fn policy_text() -> String {
+    let key = operator().public_key();
+    format!(
+        "network = \"{NETWORK}\"\noperators = \"{key}\"\n\
+         [[allow]]\nplatform = \"sev-snp\"\nmeasurement = [\"01\", \"02\"]\nvouch = true\n\
+         [[allow]]\nplatform = \"sev-snp\"\nmeasurement = \"03\"\n"
+    )
+}
+
+fn master() -> MasterSecret {
+    MasterSecret::from_seed(&[0xaa; 32])
+}
+
+fn epoch_key(node: NodeId) -> EpochKey {
+    master().extract(NETWORK, MEMBER, node, Epoch { start: NOW - HOUR, end: NOW + HOUR })
+}
+
+pub fn endpoint(seed: u8, mode: Mode) -> Endpoint {
+    let mut config = Config::default();
+    (config.mode, config.master_key) = (mode, Some(master().public()));
+    (config.attests, config.verifies) = (vec![Platform::SEV_SNP], vec![Platform::SEV_SNP]);
+    (config.omit, config.address) = (vec!["instance".into()], "0.0.0.0:7400".parse().ok());
+    config.serve_observers = true;
+    let policy = Arc::new(Policy::parse(&policy_text(), &schemas()).unwrap());
+    let key = Identity::from_seed(&[seed; 32]).public_key();
+    let mut endpoint = Endpoint::new(key, policy, config, [seed; 32]).unwrap();
+    endpoint.add_epoch_key(epoch_key(endpoint.id()), NOW);
+    endpoint
+}
+
+/// Gives `endpoint` records of nodes numbered `subjects`, of several profiles and custodies.
+pub fn fill(endpoint: &mut Endpoint, subjects: std::ops::Range<u8>) {
+    for number in subjects {
+        let (subject, issuer) = (NodeId::from_bytes([number; 32]), NodeId::from_bytes([255; 32]));
+        let facts = Facts::new(subject, HardwareId::of(&[number % 2]), NOW, HOUR);
+        let mut record = Record::new(facts, profile(1 + number % 4));
+        record.custody.extend((number % 3 == 0).then(|| profile(2 + number % 4)));
+        let addresses = ["192.0.2.1:1", "[2001:db8::1]:2", "node.example:3", "vsock:3:4", ""];
+        record.address = addresses[usize::from(number % 5)].parse().ok();
+        if endpoint.config().mode == Mode::Hardened {
+            let (id, keys) = (record.profile.id(), [subject, issuer].map(epoch_key));
+            record.proof = Some(Proof::sign(&facts, id, &keys[0], issuer, &keys[1]));
+        }
+        endpoint.restore(record, NOW).unwrap();
+    }
+}
+
+/// A revocation of every kind of target, none of which the honest nodes have.
+pub fn revocation(number: u8, is_list: bool) -> Revocation {
+    let targets = [
+        Target::Node(NodeId::from_bytes([number; 32])),
+        Target::Hardware(vec![number; 8]),
+        Target::Measurement(vec![number]),
+        Target::Member(MemberId::from_bytes([number; 16])),
+    ];
+    Revocation::sign(&operator(), NETWORK, targets, is_list, NOW).unwrap()
+}
+
+struct Shown(Profile, Vec<u8>);
+
+impl Appraisal for Shown {
+    fn profile(&self) -> &Profile {
+        &self.0
+    }
+
+    fn hardware(&self) -> Option<HardwareId> {
+        HardwareId::of(&[1])
+    }
+
+    fn is_bound_to(&self, user_data: &[u8; 64]) -> bool {
+        self.1 == user_data
+    }
+}
+
+fn work(task: Task) -> Outcome {
+    match task {
+        Task::ProveMembership { binding } => Outcome::Credential(binding.to_vec()),
+        Task::CheckMembership { credential, binding } if credential == binding => {
+            Outcome::Member(MEMBER)
+        }
+        Task::MakeChallenge { .. } => Outcome::Challenge(Vec::new()),
+        Task::MakeEvidence { user_data, .. } => Outcome::Evidence {
+            evidence: user_data.to_vec(),
+            endorsements: vec![profile(1).as_bytes().to_vec()],
+        },
+        Task::CheckEvidence { evidence, endorsements, .. } => {
+            match endorsements.first().map(|bytes| Profile::from_bytes(bytes)) {
+                Some(Ok(profile)) => Outcome::Verified(Arc::new(Shown(profile, evidence))),
+                _ => Outcome::Rejected("not a profile".into()),
+            }
+        }
+        _ => Outcome::Rejected("not bound".into()),
+    }
+}
+
+/// A node and its end of one meeting.
+#[derive(Clone)]
+pub struct End {
+    pub endpoint: Endpoint,
+    pub meeting: Meeting,
+}
+
+impl End {
+    pub fn new(mut endpoint: Endpoint, peer: NodeKey, role: Role, keep: bool) -> Self {
+        let mut channel = Channel::new(peer, role, [5; 48]);
+        (channel.keep, channel.source) = (keep, "192.0.2.9:5555".parse().ok());
+        Self { meeting: Meeting::new(&mut endpoint, channel, NOW), endpoint }
+    }
+
+    /// Takes `input`, does the tasks, and returns all that there is to send.
+    pub fn step(&mut self, input: &[u8], now: Timestamp) -> Result<Vec<u8>, MeetingError> {
+        let Self { endpoint, meeting } = self;
+        meeting.handle_bytes(endpoint, input, now)?;
+        while let Some(task) = meeting.poll_task() {
+            meeting.handle_outcome(endpoint, work(task), now)?;
+        }
+        let mut output = Vec::new();
+        for _ in 0..100 {
+            let before = output.len();
+            meeting.poll_transmit(endpoint, &mut output, now)?;
+            if output.len() == before {
+                return Ok(output);
+            }
+        }
+        panic!("the meeting never runs out of things to send");
+    }
+}
