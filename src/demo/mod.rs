@@ -1,11 +1,12 @@
 //! `demo`: real nodes on loopback, with emulated TEEs, until all trust each other.
 
 mod fleet;
+mod members;
 
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use careful_whisper_core::Platform;
+use careful_whisper_core::{Mode, Platform};
 use indicatif::{HumanBytes, HumanCount, ProgressBar, ProgressStyle};
 use serde::Serialize;
 
@@ -24,10 +25,13 @@ pub struct Args {
     nodes: u16,
     #[command(flatten)]
     platforms: Platforms,
+    /// What the network withstands: open, permissioned or hardened
+    #[arg(long, default_value_t)]
+    mode: Mode,
     /// The baseline: no gossip, so every pair attests
     #[arg(long)]
     all_pairs: bool,
-    /// Leave the nodes running until Ctrl-C
+    /// Leave the nodes running until Ctrl-C, and serve the first one's status page
     #[arg(long)]
     keep: bool,
 }
@@ -35,6 +39,7 @@ pub struct Args {
 #[derive(Serialize)]
 struct Report {
     nodes: usize,
+    mode: Mode,
     platforms: Vec<Platform>,
     emulated: bool,
     trusted_pairs: u64,
@@ -44,6 +49,8 @@ struct Report {
     rogue_reasons: Vec<String>,
     seconds: f64,
     bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    status_page: Option<String>,
 }
 
 pub fn run(args: Args, output: Output) -> Result<Answer> {
@@ -61,7 +68,8 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
 async fn demo(args: &Args, output: Output) -> Result<Answer> {
     let (nodes, emulation) = (usize::from(args.nodes), Emulation::generate(&args.platforms)?);
     let pairs = (nodes * (nodes - 1)) as u64;
-    let plan = fleet::Plan::new(&emulation, nodes, args.all_pairs)?;
+    let members = members::Members::enrol(args.mode, nodes + 1).await?;
+    let plan = fleet::Plan::new(&emulation, nodes, args.all_pairs, members)?;
     let style = ProgressStyle::with_template(
         "{wide_bar} {human_pos} of {human_len} pairs trust each other  {elapsed}",
     )?;
@@ -70,9 +78,15 @@ async fn demo(args: &Args, output: Output) -> Result<Answer> {
         eprintln!("Starting {nodes} nodes and one rogue on loopback...");
     }
 
+    let page = args.keep.then(|| std::net::TcpListener::bind("127.0.0.1:0")).transpose()?;
+    let status_page = page
+        .as_ref()
+        .map(|page| page.local_addr())
+        .transpose()?
+        .map(|address| format!("http://{address}/"));
     let (fleet, began) = (Fleet::default(), Instant::now());
     tokio::select! {
-        result = async { plan.start(&fleet).await?; std::future::pending::<Result<()>>().await } => result?,
+        result = async { plan.start(&fleet, page).await?; std::future::pending::<Result<()>>().await } => result?,
         () = watch(&fleet, pairs, &progress) => {}
     }
     let seconds = began.elapsed().as_secs_f64();
@@ -83,6 +97,7 @@ async fn demo(args: &Args, output: Output) -> Result<Answer> {
     let (rogue, rogue_reasons) = plan.send_rogue(&honest).await?;
     let report = Report {
         nodes,
+        mode: args.mode,
         platforms: emulation.platforms().into_iter().take(nodes).cloned().collect(),
         emulated: true,
         trusted_pairs: fleet::count_pairs(&honest),
@@ -92,11 +107,12 @@ async fn demo(args: &Args, output: Output) -> Result<Answer> {
         rogue_reasons,
         seconds,
         bytes: statuses.iter().map(|status| status.bytes_sent).sum(),
+        status_page,
     };
     let stop = args.keep.then(Stop::listen).transpose()?;
     output.print(&report, || report.describe())?;
-    if let Some(mut stop) = stop {
-        eprintln!("The nodes are still running. Press Ctrl-C to stop them.");
+    if let Some((mut stop, page)) = stop.zip(report.status_page.as_ref()) {
+        eprintln!("The first node's status page is at {page} until you press Ctrl-C.");
         stop.requested().await;
     }
     Ok((report.trusted_pairs == pairs && report.rogue_trusted_by == 0).into())

@@ -3,11 +3,14 @@
 mod accept;
 mod connection;
 mod dial;
+mod events;
 mod gate;
 mod links;
 mod work;
 
 pub(crate) use accept::accept;
-pub(crate) use dial::{Purpose, dial, stay_connected};
-pub(crate) use gate::Gate;
+pub(crate) use connection::Failure;
+pub(crate) use dial::{Purpose, connect, dial, observe, stay_connected};
+pub(crate) use gate::{Gate, Pass, Source};
 pub(crate) use links::Links;
+pub(crate) use work::perform;
