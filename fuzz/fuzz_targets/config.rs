@@ -18,12 +18,13 @@ fn seeds() -> Vec<String> {
     let tables = [
         "",
         "[limits]\nlinks = 3\nconnections = 9\ntimeout = \"10s\"\n",
-        "[emulated]\n",
-        "[device]\n",
-        "[api]\n",
-        "[membership]\n",
-        "[[expose]]\n",
-        "[[forward]]\n",
+        "[emulated]\nvendor = \"a.json\"\ncode = \"a\"\nmachine = \"b\"\ndebug = true\nold_tcb = false\n",
+        "[device]\ntpm = \"a\"\npcrs = \"sha256:0,7\"\nak_handle = 0x81000003\n",
+        "[collateral]\noffline = true\namd_url = \"https://kds.example\"\ncache = \"a\"\n",
+        "[api]\nlisten = \"localhost:7480\"\n",
+        "[membership]\ncertificate = \"a\"\nkey = \"b\"\nauthorities = \"c\"\ngenerator = \"keys.example:1\"\n",
+        "[[expose]]\nservice = \"db\"\nto = \"127.0.0.1:1\"\nrules = \"api\"\nconnections = 2\n",
+        "[[forward]]\nservice = \"db\"\nlisten = \"127.0.0.1:1\"\nrules = [\"api\"]\n",
     ];
     Config::parse(&top, "node.toml").unwrap();
     tables.map(|table| format!("{top}{table}")).into()
