@@ -8,7 +8,7 @@ use careful_whisper_node::membership::{Consortium, Terms};
 use careful_whisper_node::{Limits, Platform, Revocation, Timestamp};
 use tokio::time::{sleep, timeout};
 
-use super::http::{Served, pipe};
+use super::http::{Served, pipe, unlinked};
 use crate::support::{PATIENCE, attester, bare, builder, operator, policy, until};
 
 const DAY: Duration = Duration::from_secs(86_400);
@@ -35,7 +35,8 @@ async fn until_readiness(served: &Served, status: u16, words: &str) {
 #[tokio::test]
 async fn metrics_count_trust_and_refusals_and_name_no_peer() {
     let (served, others) = Served::with_two_peers("").await;
-    let rogue = builder("rogue", &policy("", &["app"]), &[]).start().await.unwrap();
+    let rogue =
+        builder("rogue", &policy("", &["app"]), &[]).limits(unlinked()).start().await.unwrap();
     rogue.meet(&served.node.addresses()[0]).await.unwrap();
     for (series, value) in [
         (r#"trusted_nodes{platform="tdx",trust="direct"}"#, 1),
