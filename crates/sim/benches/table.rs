@@ -1,4 +1,4 @@
-//! Large tables: their memory, and what Sync costs beside the negentropy crate.
+//! Large tables: their memory, and what Sync costs beside the negentropy crate. Times are of CPU.
 
 #![allow(missing_docs, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
@@ -7,7 +7,7 @@ mod common;
 use std::net::Ipv4Addr;
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use careful_whisper_core::{
     Address, Channel, Claim, Config, Endpoint, Facts, HardwareId, Identity, Meeting, NodeId,
@@ -24,6 +24,10 @@ const HOUR: Duration = Duration::from_secs(3600);
 /// Flags, node ID, hardware ID and IPv4 address. Times and all framing count as overhead.
 const RECORD_BYTES: u64 = 1 + 32 + 16 + 7;
 const REPEATS: usize = 51;
+
+fn cpu_time() -> Duration {
+    rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime).try_into().unwrap()
+}
 
 struct Bench {
     random: Xoshiro256PlusPlus,
@@ -82,7 +86,7 @@ impl Bench {
     fn meet(&mut self, pair: &mut [Endpoint; 2]) -> ([u64; 2], Duration) {
         let mut exporter = [0; 48];
         self.random.fill(&mut exporter[..]);
-        let started = Instant::now();
+        let started = cpu_time();
         let mut ends = [(0, Role::Dialler), (1, Role::Listener)].map(|(side, role)| {
             let channel = Channel::new(pair[1 - side].key(), role, exporter);
             Meeting::new(&mut pair[side], channel, NOW)
@@ -95,7 +99,7 @@ impl Bench {
             sent[side] += bytes.len() as u64;
             if ends.iter().all(Meeting::is_finished) {
                 assert_eq!(pair[0].trusted_count(), pair[1].trusted_count());
-                return (sent, started.elapsed());
+                return (sent, cpu_time() - started);
             }
         }
         panic!("the meeting does not end");
@@ -122,7 +126,7 @@ impl Bench {
             }
         }
         storages.iter_mut().for_each(|storage| storage.seal().unwrap());
-        let started = Instant::now();
+        let started = cpu_time();
         let [mut client, mut server] =
             storages.each_ref().map(|storage| Negentropy::borrowed(storage, 0).unwrap());
         let (mut have, mut need, mut bytes) = (Vec::new(), Vec::new(), 0);
@@ -133,7 +137,7 @@ impl Bench {
             next = client.reconcile_with_ids(&reply, &mut have, &mut need).unwrap();
         }
         assert_eq!((have.len(), need.len()), (5, 5));
-        (bytes, started.elapsed())
+        (bytes, cpu_time() - started)
     }
 }
 
@@ -173,10 +177,10 @@ fn a_million(bench: &mut Bench, targets: &mut Targets) {
     println!("       equal tables: {bytes} bytes each way, {time:.2?}");
     let ([_, bytes, _], time) = spread(5, || bench.repair(&mut pair));
     println!("       ten differences: {bytes} bytes beyond the records, {time:.2?}");
-    let started = Instant::now();
+    let started = cpu_time();
     let due = pair[0].deadline();
     pair[0].handle_timeout(due);
-    println!("       one pass for expiry: {:.2?}", started.elapsed());
+    println!("       one pass for expiry: {:.2?}", cpu_time() - started);
 }
 
 fn a_hundred_thousand(bench: &mut Bench, targets: &mut Targets) {

@@ -22,6 +22,7 @@ const HEADERS: [[&str; 2]; 9] = [
 ];
 /// These can as well be the names of two nodes, so they are a header only if they never recur.
 const FIRST_DOUBTFUL_HEADER: usize = 6;
+const SEPARATORS: [char; 3] = ['\t', ';', ','];
 
 /// Why an edge list could not be read.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -69,7 +70,7 @@ impl<'a> Name<'a> {
 }
 
 fn is_separator(character: char) -> bool {
-    matches!(character, ',' | ';' | '\t')
+    SEPARATORS.contains(&character)
 }
 
 impl<'a> Row<'a> {
@@ -99,7 +100,7 @@ impl<'a> Row<'a> {
 
     /// Spaces separate only where nothing else does, so that names may have them.
     fn fields(self) -> Result<Vec<&'a str>, EdgeListError> {
-        let split = |separates: fn(char) -> bool| {
+        let split = |separates: &dyn Fn(char) -> bool| {
             let mut is_quoted = false;
             let fields = self.content().split(|character| {
                 is_quoted ^= character == '"';
@@ -108,9 +109,12 @@ impl<'a> Row<'a> {
             let fields: Vec<&str> = fields.map(|it| it.trim().trim_matches('"').trim()).collect();
             if is_quoted { Err(self.fault("a quotation mark is not closed")) } else { Ok(fields) }
         };
-        let mut fields = split(is_separator)?;
+        // The commonest, so that a stray one in a name does not shift the columns.
+        let uses = |separator: &char| self.content().matches(*separator).count();
+        let separator = SEPARATORS.into_iter().max_by_key(uses);
+        let mut fields = split(&|character| Some(character) == separator)?;
         if fields.iter().filter(|field| !field.is_empty()).count() < 2 {
-            fields = split(|character| character.is_whitespace() || is_separator(character))?;
+            fields = split(&|character| character.is_whitespace() || is_separator(character))?;
             fields.retain(|field| !field.is_empty());
         }
         Ok(fields)
@@ -129,6 +133,9 @@ impl<'a> Row<'a> {
             }
         }
         match columns.unwrap_or([0, 1]).map(|at| fields.get(at).filter(|it| !it.is_empty())) {
+            [Some(a), Some(b)] if a.contains(char::is_control) || b.contains(char::is_control) => {
+                Err(self.fault("a name has a control character in it"))
+            }
             [Some(a), Some(b)] => Ok([Name::new(a), Name::new(b)]),
             _ => Err(self.fault("expected two nodes, separated by a space, a tab or a comma")),
         }

@@ -263,6 +263,6 @@ impl fmt::Display for Report {
             row("  beside it, evidence", grouped(attest, 2))?;
             row("  beside it, TLS handshakes", grouped(tls, 2))?;
         }
-        row("Milliseconds a round", grouped(self.seconds_per_round * 1000.0, 3))
+        row("Milliseconds of CPU a round", grouped(self.seconds_per_round * 1000.0, 3))
     }
 }

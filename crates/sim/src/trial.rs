@@ -1,8 +1,9 @@
 //! One trial: the rounds of meetings, whichever variant holds them.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rand::SeedableRng;
+use rustix::time::{ClockId, clock_gettime};
 
 use crate::exact::Exact;
 use crate::layout::Layout;
@@ -43,6 +44,11 @@ pub(crate) struct Trial {
     pub(crate) elapsed: Duration,
 }
 
+/// Unlike the wall clock, it does not count the time that other trials and programs take.
+fn thread_time() -> Duration {
+    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
+}
+
 pub(crate) fn run(settings: &Settings, index: usize, progress: &dyn Fn()) -> Result<Trial, Error> {
     // The network has a stream of its own, so that every variant sees the same meetings.
     let mut schedule = Random::seed_from_u64(settings.seed.wrapping_add(index as u64));
@@ -53,7 +59,7 @@ pub(crate) fn run(settings: &Settings, index: usize, progress: &dyn Fn()) -> Res
         Variant::Exact => Box::new(Exact::new(settings, &layout, random)?),
         _ => Box::new(Model::new(settings, &layout, random)),
     };
-    let (started, mut rounds) = (Instant::now(), Vec::with_capacity(settings.rounds));
+    let (started, mut rounds) = (thread_time(), Vec::with_capacity(settings.rounds));
     for round in 1..=settings.rounds {
         network.begin_round(round)?;
         for _ in 0..settings.pairs {
@@ -65,5 +71,5 @@ pub(crate) fn run(settings: &Settings, index: usize, progress: &dyn Fn()) -> Res
         rounds.push(network.tally());
         progress();
     }
-    Ok(Trial { rounds, pairs, reachable, elapsed: started.elapsed() })
+    Ok(Trial { rounds, pairs, reachable, elapsed: thread_time().saturating_sub(started) })
 }

@@ -22,6 +22,9 @@ use crate::wire::{MAX_AVOIDED, MAX_NAMES, MAX_PROFILES, Message, Summary};
 const MAX_FILTERS: u8 = 6;
 /// The symbols worth spending on what a filter hid, however small the table.
 const MIN_SYMBOLS_AFTER_FILTER: usize = 48;
+/// What a filter hid is left to the peer's symbols only if it showed fewer records than this.
+/// Otherwise the rest could be more than one round of symbols can decode.
+const MAX_GAIN_LEFT_TO_PEER: u64 = 8 * MAX_SYMBOLS as u64;
 /// The records and profile IDs that may wait for profiles.
 const MAX_PARKED: usize = 1 << 19;
 /// The bytes of profiles that may be fetched for one batch.
@@ -155,7 +158,8 @@ impl Meeting {
             && self.goes_first()
             && self.serve.peer_pulls
             && self.verify.records_flow_out()
-            && !is_picky;
+            && !is_picky
+            && self.pull.progress.began.is_none_or(|at| revision - at.0 < MAX_GAIN_LEFT_TO_PEER);
         // A difference of d takes about 1.4 d symbols, and the gap in size is the least it can be.
         let needed = (self.pull.gap(endpoint).saturating_mul(3) / 2).max(1);
         let Pull { theirs, progress, stage, .. } = &mut self.pull;

@@ -1,7 +1,7 @@
 //! The evaluation's plots, each with the words that introduce it on the page.
 
 use super::{Evaluation, LARGEST};
-use crate::plot::{Axis, Chart, Figure, Series};
+use crate::plot::{Axis, Chart, Figure, Series, grouped};
 use crate::{Report, Topology, Variant};
 
 pub(super) struct Section {
@@ -17,8 +17,8 @@ const VARIANTS: [(Variant, usize); 4] =
 
 fn name(variant: Variant) -> &'static str {
     match variant {
-        Variant::Exact => "exact (this project)",
-        Variant::Bloom => "bloom (the paper)",
+        Variant::Exact => "exact (ours)",
+        Variant::Bloom => "bloom (paper)",
         Variant::FullList => "full-list",
         Variant::Naive => "naive",
     }
@@ -51,13 +51,26 @@ fn svg(title: &str, columns: usize, charts: impl IntoIterator<Item = Chart>) -> 
 }
 
 fn trust(evaluation: &Evaluation) -> String {
+    let label = |variant| {
+        let largest = |topology| evaluation.by_size(variant, topology).last();
+        let topologies = &Topology::GENERATED;
+        let total: f64 = topologies.iter().filter_map(largest).map(|it| it.kib_per_round).sum();
+        match total / topologies.len() as f64 {
+            0.0 => name(variant).into(),
+            kib => format!("{}: {} KiB", name(variant), grouped(kib, 1)),
+        }
+    };
     let chart = |topology: Topology| {
         let series = VARIANTS.into_iter().filter_map(|(variant, style)| {
-            Some(curve(evaluation.by_size(variant, &topology).last()?, name(variant), style))
+            Some(curve(evaluation.by_size(variant, &topology).last()?, &label(variant), style))
         });
         trust_chart(title(&topology).into(), series)
     };
-    svg(&format!("How trust spreads among {LARGEST} nodes"), 2, Topology::GENERATED.map(chart))
+    svg(
+        &format!("Trust among {LARGEST} nodes, and the mean traffic a round"),
+        2,
+        Topology::GENERATED.map(chart),
+    )
 }
 
 fn against_size(
@@ -132,7 +145,7 @@ pub(super) fn sections(evaluation: &Evaluation) -> Vec<Section> {
         Section {
             file: "runtime.svg",
             heading: "Run time",
-            text: "The simulator's own time on the machine that made this page. Only exact \
+            text: "The simulator's own CPU time on the machine that made this page. Only exact \
                    encodes, decodes and judges records; the others flip bits and add up sizes, so \
                    this does not compare the protocols.",
             svg: sized("Run time by network size", "ms a round", |it| it.seconds_per_round * 1e3),

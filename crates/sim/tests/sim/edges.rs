@@ -18,6 +18,7 @@ fn one_graph_reads_alike_however_it_was_saved() {
         "1 2 {}\n2 3 {'weight': 4, 'colour': 'red'}\n3 10 0.5\n",
         "1.000e+00 2.000e+00\n2.0 3.0\n3 10\n",
         "a b\nb c\nc d\n",
+        "source;target;weight\na,1;b;2\nb;c;0,5\nc;d;1\n",
         "node1,node2\na,b\nb,c\nc,d\n",
         "node1 node2\nnode2 node3\nnode3 node4\n",
         "rack a, rack b\n\"rack b\" \"rack c, #2\"\n\"rack c, #2\",rack d\n",
@@ -37,6 +38,7 @@ fn a_line_that_is_no_edge_or_is_in_doubt_is_named() {
         ("source,target,weight\na,,1\n", "line 2"),
         ("caller,callee\na,b\nb,c\n", "line 1, \"caller,callee\": this may be a header"),
         ("1 2\n\u{1b}[2J\n", "\\u{1b}[2J"),
+        ("source,target,weight\na\tb,c,1\n", "control character"),
         ("# nothing\n", "no edge"),
         ("a a\n", "no edge"),
     ] {
