@@ -156,6 +156,11 @@ fn is_true(boolean: Node<'_>) -> bool {
     boolean.value.iter().any(|&byte| byte != 0)
 }
 
+/// Whether a list of extensions is well formed and has none that a reader must understand.
+pub(super) fn are_ignorable(list: Nodes<'_>) -> bool {
+    parse_extensions(list).is_some_and(|all| all.iter().all(|extension| !extension.critical))
+}
+
 fn parse_extensions(mut list: Nodes<'_>) -> Option<Vec<Extension>> {
     let mut extensions = Vec::new();
     while !list.is_empty() {

@@ -120,14 +120,13 @@ impl<'a> Trust<'a> {
         Ok(Chain { certificates, root, period })
     }
 
+    /// Only a certificate is a root. Were a bare key one too, its holder could wrap it in a CA
+    /// certificate of their own making, and so vouch for any other key.
     fn root(&self, check: &Check<'_>, certificate: &Certificate) -> Option<Root> {
         let fingerprint = certificate.fingerprint;
         let is_vendor = self.vendor_roots.contains(&fingerprint);
-        if is_vendor || check.anchors.contains(&fingerprint) {
-            return Some(Root { fingerprint, is_vendor });
-        }
-        let fingerprint = certificate.key.fingerprint();
-        check.anchors.contains(&fingerprint).then_some(Root { fingerprint, is_vendor })
+        (is_vendor || check.anchors.contains(&fingerprint))
+            .then_some(Root { fingerprint, is_vendor })
     }
 
     fn issuer<'c: 'a>(

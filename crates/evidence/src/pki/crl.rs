@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use careful_whisper_core::Timestamp;
 
-use super::asn1::{INTEGER, SEQUENCE};
-use super::certificate::{Signed, common_name};
+use super::asn1::{self, INTEGER, SEQUENCE};
+use super::certificate::{Signed, are_ignorable, common_name};
 use super::{Certificate, Root};
 use crate::Fault;
 use crate::check::{Check, Period};
@@ -32,6 +32,12 @@ impl Crl {
             while !entries.is_empty() {
                 serials.push(entries.sequence()?.tagged(INTEGER)?.value.to_vec());
             }
+        }
+        // A critical extension marks a delta or a part, which must not pass for the whole list.
+        if let Some(wrapper) = fields.tagged(asn1::explicit(0))
+            && !are_ignorable(wrapper.children().sequence()?)
+        {
+            return None;
         }
         Some(Self { signed, issuer, period, serials })
     }

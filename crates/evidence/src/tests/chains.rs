@@ -2,8 +2,10 @@ use careful_whisper_core::{Fingerprint, Platform};
 
 use super::{USER_DATA, assert_rejected, guest, key, root, verify};
 use crate::emulate::{Authority, Edition, Subject};
-use crate::pki::asn1::{BIT_STRING, BOOLEAN, Oid, element, integer, sequence};
-use crate::pki::{BASIC_CONSTRAINTS, Curve, KEY_USAGE};
+use crate::pki::asn1::{
+    BIT_STRING, BOOLEAN, OCTET_STRING, Oid, element, explicit, integer, object, sequence,
+};
+use crate::pki::{BASIC_CONSTRAINTS, Crl, Curve, KEY_USAGE};
 use crate::tpm::emulate::quote;
 use crate::{Evidence, Verified, VerifyError};
 
@@ -86,4 +88,35 @@ fn an_operators_crl_is_checked_when_present() {
     };
     assert_eq!(listing(8).unwrap().claims()["crl_checked"], true);
     assert_rejected(listing(7), "revoked");
+}
+
+#[test]
+fn a_key_named_as_an_anchor_cannot_make_itself_an_authority() {
+    let (authority, _) = root("enrolled", Curve::P256);
+    let ak = authority.issue(&subject("AK")).unwrap();
+    let bare = key(Curve::P256, "enrolled").public.fingerprint();
+    assert_rejected(quote_with(&[&ak, &authority.certificate], bare), "root of trust");
+}
+
+#[test]
+fn a_delta_crl_does_not_pass_for_a_whole_one() {
+    const UTC_TIME: u8 = 0x17;
+    let root = holder("root");
+    let with_indicator = |critical| {
+        let indicator = [
+            object(&Oid::new_unwrap("2.5.29.27")),
+            element(BOOLEAN, &[critical]),
+            element(OCTET_STRING, &integer(&[1])),
+        ];
+        let fields = [
+            integer(&[1]),
+            root.key.x509_algorithm(),
+            sequence(&[]),
+            element(UTC_TIME, b"260101000000Z"),
+            element(UTC_TIME, b"270101000000Z"),
+            element(explicit(0), &sequence(&[sequence(&indicator)])),
+        ];
+        Crl::parse(&root.key.sign_x509(sequence(&fields)).unwrap())
+    };
+    assert!(with_indicator(0).is_some() && with_indicator(0xff).is_none());
 }

@@ -94,3 +94,14 @@ fn azures_report_must_be_the_paravisors_and_both_parts_must_be_fresh() {
     assert!(!azure(0, USER_DATA, [0; 64]).unwrap().is_bound_to(&USER_DATA));
     assert_rejected(azure(2, USER_DATA, USER_DATA), "VMPL 0");
 }
+
+#[test]
+fn a_certificate_table_whose_entries_overlap_is_not_one() {
+    let table = |entries| {
+        let entry = [&[1; 16][..], &100_u32.to_le_bytes(), &900_u32.to_le_bytes()].concat();
+        let mut table = entry.repeat(entries);
+        table.resize(1000, 0);
+        crate::snp::certificate_table(&table).len()
+    };
+    assert_eq!([table(1), table(2)], [1, 0]);
+}
