@@ -141,9 +141,7 @@ impl Draft<'_> {
         };
         let (pcrs, others): (Vec<_>, Vec<_>) = present.partition(|spec| is_pcr(&spec.name));
         for spec in others.into_iter().filter(|spec| spec.name != "pcr_digest") {
-            if spec.is_code
-                || LAUNCH_DATA.contains(&spec.name.as_str()) && self.is_measured(&spec.name)
-            {
+            if spec.is_code || LAUNCH_DATA.contains(&spec.name.as_str()) {
                 self.pin(&spec.name);
             }
         }

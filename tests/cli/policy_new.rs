@@ -24,6 +24,11 @@ fn the_policy_admits_that_code_on_any_machine_and_no_other_code() {
         let saved = |code, machine| Saved::emulated(&vendor, &Guest::new(code, machine));
         let policy = policy_for(&saved("api", "one"));
         assert!(policy.contains("EMULATED"));
+        // Zero is a value too: with any other, the same firmware may load other code.
+        assert!(
+            *platform != Platform::SEV_SNP || policy.contains("\nhost_data = \"0000"),
+            "{policy}"
+        );
         assert_eq!(vouches(&policy), *platform != Platform::TPM, "{policy}");
         assert_eq!(saved("api", "two").judge(&policy).status, 0, "{policy}");
         assert_eq!(saved("rogue", "one").judge(&policy).status, 1, "{policy}");
