@@ -29,7 +29,7 @@ pub struct Args {
     /// Revoke every node of this member, and every record that they issued
     #[arg(long, value_name = "ID", group = "what")]
     member: Vec<MemberId>,
-    /// Sign a dated list of all that is revoked, as `revocation_list_max_age` needs
+    /// Sign a dated list of all that this key has revoked, as `revocation_list_max_age` needs
     #[arg(long, group = "what")]
     list: bool,
     /// The operator's key file
@@ -64,7 +64,10 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
         for signed in signed {
             let earlier = Revocation::from_bytes(&text::parse_hex(signed)?)
                 .context("an earlier revocation is damaged")?;
-            targets.extend(earlier.targets().filter(|_| earlier.is_signed_for(&network)).cloned());
+            // A node also relays strangers' revocations, which our signature must not make real.
+            if earlier.signer() == operator.public_key() && earlier.is_signed_for(&network) {
+                targets.extend(earlier.targets().cloned());
+            }
         }
     }
     let revocation =
@@ -98,6 +101,9 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
 
 fn resolve(client: &Client, node: &str) -> Result<NodeId> {
     ensure!(!node.trim().is_empty(), "--node is empty");
+    if let Ok(whole) = node.parse() {
+        return Ok(whole);
+    }
     let answer: Value = client.get(&["v1", "peers", node])?;
     Ok(answer["id"]
         .as_str()
