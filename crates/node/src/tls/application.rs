@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use careful_whisper_core::{NodeId, NodeKey, PublicKey};
+use careful_whisper_core::{NodeId, NodeKey, PublicKey, Role};
 use rustls::sign::{Signer, SigningKey};
 use rustls::{
     CertificateError, ClientConfig, CommonState, HandshakeKind, ServerConfig, SignatureAlgorithm,
@@ -16,7 +16,7 @@ use crate::{Error, Node};
 
 /// Weak, so that a configuration that outlives its node does not keep the store open.
 #[derive(Debug)]
-struct Trusted(Weak<Shared>, Admit);
+struct Trusted(Weak<Shared>, Admit, Role);
 
 impl Terms for Trusted {
     /// An application chooses its ALPN, reads its exporter and may relay a stranger's bytes. If its
@@ -28,7 +28,9 @@ impl Terms for Trusted {
         let refusal = CertificateError::ApplicationVerificationFailure;
         let shared = self.0.upgrade().ok_or(refusal.clone())?;
         let id = NodeKey::new(&shared.network_name, key).map_err(|_| refusal.clone())?.id();
-        if self.1.holds(&shared, id) {
+        if self.2 == Role::Dialler && self.1.is_reflection(&shared, id) {
+            return Err(refusal.into());
+        } else if self.1.holds(&shared, id) {
             return Ok(());
         }
         tracing::info!(peer = %id.short(), "refused an application's peer: {}", self.1.why_not(&shared, id));
@@ -61,11 +63,15 @@ impl Signer for Labelled<Box<dyn Signer>> {
 }
 
 impl Node {
-    fn application_configs(&self, admit: Admit) -> Result<(ClientConfig, ServerConfig), Error> {
+    fn application_configs(
+        &self,
+        admit: Admit,
+        role: Role,
+    ) -> Result<(ClientConfig, ServerConfig), Error> {
         admit.check_rules(&self.policy()).map_err(Error::Config)?;
         let identity = &self.shared.identity;
         let signer = Arc::new(Labelled(signing_key(identity)?));
-        configs(identity.public_key(), signer, Trusted(Arc::downgrade(&self.shared), admit))
+        configs(identity.public_key(), signer, Trusted(Arc::downgrade(&self.shared), admit, role))
     }
 
     /// A rustls server that proves this node's key, and takes only clients that `admit` covers.
@@ -89,13 +95,14 @@ impl Node {
     /// # Ok(()) }
     /// ```
     pub fn server_config(&self, admit: Admit) -> Result<ServerConfig, Error> {
-        self.application_configs(admit).map(|(_, server)| server)
+        self.application_configs(admit, Role::Listener).map(|(_, server)| server)
     }
 
     /// A rustls client that proves this node's key, and takes only servers that `admit` covers and
-    /// that use [`Self::server_config`]. The server's name is neither sent nor checked.
+    /// that use [`Self::server_config`]. The server's name is neither sent nor checked. This
+    /// node's own server passes only if `admit` names its ID.
     pub fn client_config(&self, admit: Admit) -> Result<ClientConfig, Error> {
-        self.application_configs(admit).map(|(client, _)| client)
+        self.application_configs(admit, Role::Dialler).map(|(client, _)| client)
     }
 
     /// Who is at the other end of a connection made with one of this node's configurations.

@@ -65,6 +65,12 @@ impl Admit {
         }
     }
 
+    /// Whether a dialler has reached itself without asking to. A host can loop a connection back,
+    /// and the node may well match its own rules.
+    pub(crate) fn is_reflection(&self, shared: &Shared, id: NodeId) -> bool {
+        id == shared.id && self.node != Some(id)
+    }
+
     fn names_one_of(&self, rules: &[String]) -> bool {
         rules.iter().any(|rule| self.rules.as_ref().is_none_or(|names| names.contains(rule)))
     }

@@ -238,6 +238,9 @@ impl Forwarder {
 
     fn check_peer(&self, peer: NodeId) -> Result<(), Setback> {
         let admit = &self.forward.admit;
+        if admit.is_reflection(&self.shared, peer) {
+            return Err(Setback::Final("it is this node itself".into()));
+        }
         let need = {
             let state = self.shared.lock();
             admit.need(&state.endpoint, peer, state.now)

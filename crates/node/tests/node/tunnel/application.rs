@@ -125,3 +125,13 @@ async fn an_applications_handshake_is_no_good_on_the_mesh_even_under_its_alpn() 
     let error = TlsConnector::from(Arc::new(client)).connect(name(), socket).await.unwrap_err();
     assert!(error.to_string().contains("BadSignature"), "{error}");
 }
+
+#[tokio::test]
+async fn a_client_that_is_looped_back_refuses_its_own_node_unless_it_names_it() {
+    let nodes = network(2, &policy("", &["app"])).await;
+    let node = &nodes[0];
+    until("it holds its own record", || node.is_trusted(node.id())).await;
+    let looped = |client| talk_admitting([node, node], [Admit::trusted(), client]);
+    looped(Admit::node(node.id())).await.unwrap();
+    assert!(looped(Admit::rules(["app"])).await.is_err());
+}

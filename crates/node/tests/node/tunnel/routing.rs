@@ -154,3 +154,21 @@ async fn a_silent_address_is_given_up_for_a_node_that_answers() {
     assert_eq!(open(&client).await.unwrap().1, 3);
     timeout(PATIENCE, silent.accept()).await.unwrap().unwrap();
 }
+
+#[tokio::test]
+async fn a_forward_that_is_looped_back_does_not_take_its_own_node_for_a_server() {
+    let (echo, policy) = (Echo::start(0).await, policy("", &["app"]));
+    let mirror = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let looped = forward(Admit::rules(["app"])).address(mirror.local_addr().unwrap().into());
+    let node = quiet("app", &policy).expose(echo.exposed(Admit::trusted())).forward(looped);
+    let (node, other) = (start(node).await, start(quiet("app", &policy)).await);
+    other.meet(&node.addresses()[0]).await.unwrap();
+    other.meet(&node.addresses()[0]).await.unwrap();
+    assert!(node.is_trusted(node.id()));
+    let mut back = TcpStream::connect(node.addresses()[0].to_string()).await.unwrap();
+    tokio::spawn(async move {
+        tokio::io::copy_bidirectional(&mut mirror.accept().await?.0, &mut back).await
+    });
+    assert_refused(&node).await;
+    assert_eq!(echo.accepted.load(SeqCst), 0);
+}
