@@ -25,9 +25,11 @@ impl Endpoint {
             .flat_map(move |(_, slot)| slot.copies.iter().map(move |copy| record(slot, copy)))
     }
 
-    /// The records in pages, each of which [`Record::read_page`] can read by itself.
+    /// The records in pages, each of which [`Record::read_page`] can read by itself. Hearsay that
+    /// an attestation here has disproved is left out, or it would count again after a restart.
     pub fn export(&self) -> Vec<Vec<u8>> {
-        let mut slots = self.table.shelf.iter().map(|(_, slot)| slot);
+        let slots = self.table.shelf.iter().map(|(_, slot)| slot);
+        let mut slots = slots.filter(|slot| !self.table.is_overridden(slot, Timestamp::default()));
         let page = || {
             let BatchBuilder { batch, profiles, .. } = BatchBuilder::fill(&mut slots)?;
             let mut page = Vec::new();

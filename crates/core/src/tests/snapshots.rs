@@ -80,3 +80,17 @@ fn one_bad_stored_revocation_does_not_cost_the_others() {
     let result = net.nodes[node].endpoint.restore_revocations(stored, START);
     assert!(result == Err(RevocationError::Signature) && !net.trusts_id(node, ghost(0)));
 }
+
+#[test]
+fn hearsay_that_was_disproved_here_is_not_stored() {
+    let (mut net, policy) = (Net::new(), policy(&[1], &[], ""));
+    let node = net.add_with(1, &policy, |config| config.max_foreign_records = 0);
+    let [liar, rogue] = [1, 9].map(|code| net.add(code, &policy));
+    net.invent(liar, net.id(rogue), 1);
+    net.meet(node, liar);
+    let mut link = net.connect(node, rogue, false);
+    link.ends[0].reattest();
+    net.drive(&mut link);
+    restart(&mut net, node);
+    assert!(net.trusts(node, liar) && !net.trusts(node, rogue));
+}
