@@ -2,9 +2,8 @@
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::time::Duration;
 
-use careful_whisper_node::membership::{Consortium, Terms};
+use careful_whisper_node::membership::Consortium;
 use rustix::process::Signal;
 use serde_json::Value;
 
@@ -65,36 +64,17 @@ fn inspect_lists_the_network_or_says_why_it_cannot() {
 
 #[test]
 fn inspect_reads_permissioned_and_hardened_networks_as_a_member() {
-    let runtime = tokio::runtime::Runtime::new().unwrap();
     for mode in ["permissioned", "hardened"] {
-        let network = Network::init(2, &["--platforms", "tdx"]);
-        let name = network.command(&["policy", "check", "policy.toml", "--json"]).json();
-        let (terms, anywhere) =
-            (Terms::new(name["network"].as_str().unwrap()), "127.0.0.1:0".parse().unwrap());
-        let file = Consortium::create(network.folder.path(), &terms, Some(&anywhere)).unwrap();
-        let consortium = Consortium::open(file).unwrap();
-        let generator = runtime.block_on(consortium.serve(&anywhere)).unwrap();
-        for member in ["node-0", "node-1", "auditor"] {
-            let [certificate, key] =
-                ["pem", "key"].map(|end| network.path(&format!("{member}.{end}")));
-            consortium.enrol(member, Duration::from_secs(86_400), &certificate, &key).unwrap();
-        }
-        let (master, proved) = (consortium.master_key().to_string(), consortium.generator_key());
-        let keys = match mode {
-            "hardened" => format!(
-                "master_key = '{master}'\ngenerator = '{}'\ngenerator_key = '{proved}'",
-                generator.address()
-            ),
-            _ => String::new(),
+        let network = Network::init(2, &["--platforms", "tdx", "--mode", mode]);
+        network.edit("node-0.toml", |text| format!("serve_observers = true\n{text}"));
+        let consortium = |words: &[&'static str]| {
+            [&["consortium"], words, &["--config", "consortium.toml"]].concat()
         };
-        for node in ["node-0", "node-1"] {
-            network.edit(&format!("{node}.toml"), |text| {
-                format!(
-                    "mode = '{mode}'\nserve_observers = true\n{text}\n[membership]\n{keys}\n\
-                     certificate = '{node}.pem'\nkey = '{node}.key'\nauthorities = 'consortium-ca.pem'"
-                )
-            });
-        }
+        assert_eq!(network.command(&consortium(&["enrol", "auditor"])).status, 0);
+        let _generator =
+            (mode == "hardened").then(|| network.spawn(&consortium(&["serve"]), "generator.log"));
+        let master = Consortium::open(network.path("consortium.toml")).unwrap().master_key();
+        let master = master.to_string();
         let _running = network.start_trusting(2);
 
         let ran = inspect(&network, 0, &["--policy", "policy.toml"]);

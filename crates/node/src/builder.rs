@@ -27,7 +27,7 @@ pub struct Builder {
     policy_file: Option<PolicyFile>,
     registry: Option<Registry>,
     limits: Limits,
-    socket: Option<PathBuf>,
+    pub(crate) socket: Option<PathBuf>,
     pub(crate) core: careful_whisper_core::Config,
     pub(crate) attesters: Vec<Arc<dyn Attester>>,
     pub(crate) verifies: Option<Vec<Platform>>,

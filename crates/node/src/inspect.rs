@@ -39,7 +39,7 @@ impl Builder {
         self.attesters.clear();
         self.listen.clear();
         self.seeds.clear();
-        (self.state, self.mdns) = (None, false);
+        (self.state, self.socket, self.mdns) = (None, None, false);
         (self.api, self.tunnels) = Default::default();
         self
     }
