@@ -121,7 +121,7 @@ fn work(task: Task) -> Outcome {
     match task {
         Task::ProveMembership { binding } => Outcome::Credential(binding.to_vec()),
         Task::CheckMembership { credential, binding } if credential == binding => {
-            Outcome::Member(MEMBER)
+            Outcome::Member(MEMBER, Timestamp::NEVER)
         }
         Task::MakeChallenge { .. } => Outcome::Challenge(Vec::new()),
         Task::MakeEvidence { user_data, .. } => Outcome::Evidence {

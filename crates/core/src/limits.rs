@@ -14,6 +14,8 @@ pub const MAX_EVIDENCE_BYTES: usize = 256 << 10;
 pub const MAX_STRANGER_MESSAGE_BYTES: usize = MAX_EVIDENCE_BYTES + (16 << 10);
 /// A message from a trusted peer: a Bloom filter for 1.6 million records at full precision.
 pub const MAX_MESSAGE_BYTES: usize = 2 << 20;
+/// The attestations that a peer may begin on one connection in a second, by Ask or Renew.
+pub const MAX_ROUNDS_PER_SECOND: u8 = 16;
 /// The profiles in one record's custody. Past this a record travels no further.
 pub const MAX_CUSTODY: usize = 32;
 /// The targets in one revocation, which must fit a stranger's message.

@@ -79,7 +79,7 @@ impl Link {
             while let Some(task) = meeting.poll_task() {
                 let outcome = match task {
                     Task::ProveMembership { .. } => Outcome::Credential(vec![0]),
-                    Task::CheckMembership { .. } => Outcome::Member(MEMBER),
+                    Task::CheckMembership { .. } => Outcome::Member(MEMBER, Timestamp::NEVER),
                     other => panic!("relaying should not need {other:?}"),
                 };
                 meeting.handle_outcome(endpoint, outcome, self.now).unwrap();

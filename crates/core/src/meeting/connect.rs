@@ -26,6 +26,7 @@ pub(super) struct Connect {
     /// A copy of ours until the peer's has come.
     pub(super) theirs: wire::Connect,
     pub(super) member: Option<MemberId>,
+    pub(super) member_until: Timestamp,
     pub(super) clock_reported: bool,
 }
 
@@ -45,6 +46,7 @@ impl Connect {
             ours,
             theirs: ours,
             member: None,
+            member_until: Timestamp::NEVER,
             clock_reported: false,
         }
     }
@@ -117,8 +119,8 @@ impl Meeting {
                 self.connect.stage = Stage::AwaitingMember;
                 self.send(&Message::Member(credential));
             }
-            (Stage::CheckingMember, Outcome::Member(member)) => {
-                self.connect.member = Some(member);
+            (Stage::CheckingMember, Outcome::Member(member, until)) => {
+                (self.connect.member, self.connect.member_until) = (Some(member), until);
                 self.check_not_revoked(endpoint)?;
                 self.admit(endpoint);
             }

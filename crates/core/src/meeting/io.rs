@@ -7,9 +7,11 @@ use crate::address::Address;
 use crate::codec::DecodeError;
 use crate::endpoint::{Mode, NodeKey};
 use crate::id::{HardwareId, MemberId};
+use crate::limits::MAX_ROUNDS_PER_SECOND;
 use crate::profile::{Platform, Profile, ProfileId};
 use crate::revocation::{RevocationError, Target};
 use crate::table::Declined;
+use crate::time::Timestamp;
 
 /// The label under which the TLS exporter is drawn, with no context.
 pub const EXPORTER_LABEL: &[u8] = b"EXPORTER-careful-whisper/1";
@@ -95,7 +97,8 @@ pub trait Appraisal: Send + Sync {
 #[allow(missing_docs)]
 pub enum Outcome {
     Credential(Vec<u8>),
-    Member(MemberId),
+    /// The peer is this member until then, when its certificate expires.
+    Member(MemberId, Timestamp),
     Challenge(Vec<u8>),
     Evidence {
         evidence: Vec<u8>,
@@ -154,6 +157,8 @@ pub enum MeetingError {
     Revocation(#[from] RevocationError),
     #[error("the peer sent more records than can wait for their profiles")]
     Backlog,
+    #[error("the peer began more than {MAX_ROUNDS_PER_SECOND} attestations in a second")]
+    Hasty,
     #[error("the peer ended the meeting, saying: {0}")]
     Aborted(String),
 }

@@ -18,7 +18,7 @@ pub use io::{Appraisal, Channel, EXPORTER_LABEL, Event, MeetingError, Outcome, R
 use crate::codec::{DecodeError, Reader};
 use crate::endpoint::Endpoint;
 use crate::id::{MemberId, NodeId};
-use crate::limits::{MAX_MESSAGE_BYTES, MAX_STRANGER_MESSAGE_BYTES};
+use crate::limits::{MAX_MESSAGE_BYTES, MAX_ROUNDS_PER_SECOND, MAX_STRANGER_MESSAGE_BYTES};
 use crate::sync::Salt;
 use crate::time::Timestamp;
 use crate::wire::{Message, Traffic};
@@ -50,6 +50,8 @@ pub struct Meeting {
     waiter: Option<Waiter>,
     events: VecDeque<Event>,
     error: Option<MeetingError>,
+    /// The last second in which the peer began an attestation, and how many it began in it.
+    rounds: (u64, u8),
     connect: connect::Connect,
     verify: verify::Verify,
     verifier: attest::Verifier,
@@ -75,6 +77,7 @@ impl Meeting {
             waiter: None,
             events: VecDeque::new(),
             error: None,
+            rounds: (0, 0),
             verify: verify::Verify::new(now),
             verifier: attest::Verifier::default(),
             prover: prove::Prover::default(),
@@ -226,6 +229,9 @@ impl Meeting {
         if !matches!(message, Message::Revocation(_)) {
             self.flush_revocations(endpoint, now);
         }
+        if matches!(message, Message::Ask { .. } | Message::Renew) {
+            self.count_round(now)?;
+        }
         let expected = match message {
             Message::Abort(reason) => return Err(MeetingError::Aborted(reason)),
             Message::Connect(_) | Message::Member(_) => self.on_connect(endpoint, message)?,
@@ -257,6 +263,14 @@ impl Meeting {
             }
         };
         if expected { Ok(()) } else { Err(out_of_order) }
+    }
+
+    /// A round that is begun and called off costs no task, so no driver's limit would see it, and
+    /// yet each leaves a reply to buffer and a line to log.
+    fn count_round(&mut self, now: Timestamp) -> Step {
+        let (second, count) = self.rounds;
+        self.rounds = (now.as_secs(), if second == now.as_secs() { count + 1 } else { 1 });
+        if self.rounds.1 > MAX_ROUNDS_PER_SECOND { Err(MeetingError::Hasty) } else { Ok(()) }
     }
 
     fn send(&mut self, message: &Message) {

@@ -118,8 +118,7 @@ impl Meeting {
             .map(|(at, _)| at)
             .into_iter()
             .chain(self.renewal_at(endpoint, now))
-            .min()
-            .unwrap_or(Timestamp::NEVER)
+            .fold(self.connect.member_until, Timestamp::min)
     }
 
     /// When the peer should next be attested, and why; `None` if there is no call for it.
@@ -191,6 +190,9 @@ impl Meeting {
     }
 
     pub(super) fn verify(&mut self, endpoint: &mut Endpoint, now: Timestamp) -> Step {
+        if now >= self.connect.member_until {
+            return Err(MeetingError::Membership("its certificate has expired".into()));
+        }
         self.check_not_revoked(endpoint)?;
         self.check_still_unrevoked(endpoint, now)?;
         let standing = endpoint.standing(self.peer(), now);

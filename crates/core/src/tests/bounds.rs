@@ -141,3 +141,22 @@ fn requests_cannot_be_piled_up_to_make_a_node_buffer_its_replies() {
         assert!(replies.len() <= 3, "{} replies", replies.len());
     }
 }
+
+#[test]
+fn a_stranger_cannot_begin_and_call_off_attestations_without_end() {
+    let (mut net, [node, stranger]) = Net::of([1, 9], &policy(&[1], &[], ""));
+    let mut link = net.connect(stranger, node, true);
+    let connect = decode(&net.step(&mut link, 0, &[]));
+    net.step(&mut link, 1, &encode(&connect));
+    let round = encode(&[
+        wire::Message::Ask { network: "test".into(), time: START },
+        wire::Message::Result { refusal: Some("no".into()) },
+    ]);
+    for _ in 0..3 {
+        net.step(&mut link, 1, &round.repeat(16));
+        net.now = net.now + 1000 * MOMENT;
+    }
+    assert_eq!(link.errors[1], None);
+    let replies = decode(&net.step(&mut link, 1, &round.repeat(1000)));
+    assert_eq!((replies.len(), &link.errors[1]), (17, &Some(MeetingError::Hasty)));
+}

@@ -69,3 +69,16 @@ fn attestations_of_one_subject_at_about_one_time_make_one_record() {
     net.meet(a, b);
     assert_eq!(net.at(a).record_count(), 3);
 }
+
+#[test]
+fn a_link_ends_when_the_peers_member_certificate_does() {
+    let (mut net, policy) = (Net::new(), policy(&[1], &[], ""));
+    let nodes = [(); 2].map(|()| net.add_with(1, &policy, |it| it.mode = Mode::Permissioned));
+    net.now = MEMBERS_UNTIL - MINUTE;
+    let mut links = net.chain(&nodes);
+    assert_eq!(links[0].ends[0].deadline(net.at(1), net.now), MEMBERS_UNTIL);
+    net.wait(&mut links, MINUTE - MOMENT);
+    assert_eq!(links[0].errors, [None, None]);
+    net.wait(&mut links, MOMENT);
+    assert!(links[0].errors.iter().all(|it| it.as_ref().unwrap().to_string().contains("expired")));
+}

@@ -14,6 +14,7 @@ pub(crate) const HOUR: Duration = Duration::from_secs(3600);
 pub(crate) const MINUTE: Duration = Duration::from_secs(60);
 pub(crate) const MOMENT: Duration = Duration::from_millis(1);
 pub(crate) const TODAY: Epoch = Epoch { start: START, end: Timestamp::from_secs(1_800_086_400) };
+pub(crate) const MEMBERS_UNTIL: Timestamp = Timestamp::from_secs(1_900_000_000);
 pub(crate) const ROOT: Fingerprint = Fingerprint::from_bytes([7; 32]);
 
 pub(crate) fn schemas() -> Vec<Schema> {
@@ -126,7 +127,10 @@ impl Node {
                 Outcome::Credential([&self.machine[..], &binding].concat())
             }
             Task::CheckMembership { credential, binding } if credential.ends_with(&binding) => {
-                Outcome::Member(MemberId::from_bytes(*credential.first_chunk().unwrap()))
+                Outcome::Member(
+                    MemberId::from_bytes(*credential.first_chunk().unwrap()),
+                    MEMBERS_UNTIL,
+                )
             }
             Task::CheckMembership { .. } => Outcome::Rejected("not bound".into()),
             Task::MakeChallenge { .. } => Outcome::Challenge(Vec::new()),

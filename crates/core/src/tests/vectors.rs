@@ -68,7 +68,9 @@ fn bindings(net: &mut Net) -> Vec<String> {
             found.push(hex::encode(binding));
         }
         let outcome = match task {
-            Task::CheckMembership { .. } => Outcome::Member(MemberId::from_bytes([0; 16])),
+            Task::CheckMembership { .. } => {
+                Outcome::Member(MemberId::from_bytes([0; 16]), Timestamp::NEVER)
+            }
             task => node.work(task),
         };
         meeting.handle_outcome(&mut node.endpoint, outcome, START).unwrap();

@@ -105,7 +105,7 @@ impl Credentials {
             Ok(Member { id, .. }) if self.denied.contains(&id) => {
                 Outcome::Rejected(format!("member {id} is denied"))
             }
-            Ok(member) => Outcome::Member(member.id),
+            Ok(member) => Outcome::Member(member.id, member.expires_at),
             Err(why) => Outcome::Rejected(why),
         }
     }

@@ -49,7 +49,7 @@ fn a_credential_holds_only_for_its_own_connection() {
     let (_, member) = founded();
     let credential = member.prove(&[1; 64]).unwrap();
     assert!(
-        matches!(member.check(&credential, &[1; 64], now()), Outcome::Member(id) if id == member.member())
+        matches!(member.check(&credential, &[1; 64], now()), Outcome::Member(id, until) if (id, until) == (member.member(), member.expires_at()))
     );
     assert!(refusal(member.check(&credential, &[2; 64], now())).contains("did not sign"));
 }
@@ -70,7 +70,7 @@ fn a_credential_that_is_cut_short_or_changed_anywhere_is_rejected() {
 fn a_certificate_counts_from_a_little_before_its_start_until_its_end() {
     let (_, member) = founded();
     let check = |time| member.check(&member.prove(&[1; 64]).unwrap(), &[1; 64], time);
-    assert!(matches!(check(now() - HOUR / 30), Outcome::Member(_)));
+    assert!(matches!(check(now() - HOUR / 30), Outcome::Member(..)));
     assert!(refusal(check(now() - HOUR)).contains("is not valid until"));
     assert!(refusal(check(member.expires_at() + HOUR)).contains("expired at"));
 }

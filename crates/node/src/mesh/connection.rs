@@ -248,6 +248,8 @@ impl Connection {
             }
         }
         if !self.outgoing.bytes.is_empty() {
+            // A peer that sends and does not read must not make events pile up.
+            self.log_events();
             return Ok(self.next_repair);
         }
         self.last_drained = instant;

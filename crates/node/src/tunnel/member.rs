@@ -65,7 +65,9 @@ pub(super) async fn check(
     }
     let task = Task::CheckMembership { credential, binding: binding(shared, channel, false) };
     match mesh::perform(shared, task, &Source::Node(channel.peer.id())).await {
-        Outcome::Member(member) => check_not_revoked(shared, Some(member)).map(|()| Some(member)),
+        Outcome::Member(member, _) => {
+            check_not_revoked(shared, Some(member)).map(|()| Some(member))
+        }
         other => Err(fault(other)),
     }
 }

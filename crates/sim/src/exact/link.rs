@@ -33,7 +33,7 @@ impl Wire {
                 Outcome::Credential(padded(&binding, CREDENTIAL_BYTES))
             }
             Task::CheckMembership { credential, binding } if credential.starts_with(&binding) => {
-                Outcome::Member(peer.member)
+                Outcome::Member(peer.member, Timestamp::NEVER)
             }
             Task::MakeChallenge { .. } => Outcome::Challenge(Vec::new()),
             Task::MakeEvidence { user_data, .. } => {
