@@ -155,8 +155,7 @@ impl Endpoint {
             return Err(Declined::Revoked);
         }
         let copy = Copy { custody: catalog.custody(&custody, policy), proof: proof.map(Box::new) };
-        let seen =
-            Witnessed { profile: Some(profile.id()), until: facts.counts_until(policy.lifetime()) };
+        let seen = Witnessed::of(&profile, &facts, facts.counts_until(policy.lifetime()));
         let candidate = Candidate { facts, rated: catalog.rate(&profile, policy), copy, address };
         self.table.insert(candidate, Source::HERE, now)?;
         if custody.is_empty()
@@ -170,7 +169,7 @@ impl Endpoint {
     /// Keeps the record of an attestation made here, which from now on overrides hearsay.
     pub(crate) fn keep_direct(&mut self, record: Record, now: Timestamp) -> Result<(), Declined> {
         let (facts, address) = (record.facts, record.address.clone());
-        let seen = Witnessed { profile: Some(record.profile.id()), until: facts.expires_at };
+        let seen = Witnessed::of(&record.profile, &facts, facts.expires_at);
         self.restore(record, now)?;
         self.table.witness(facts.subject, seen, now);
         address.inspect(|address| self.table.set_address(facts.subject, address));
@@ -185,23 +184,26 @@ impl Endpoint {
         let spreads = self.config.mode != Mode::Hardened
             && self.spread_refusals.len() < MAX_SPREAD_REFUSALS
             && !self.spread_refusals.iter().any(|&(id, until)| id == subject && halfway < until);
-        // Hearsay with this very profile stays free to count under a later policy, unless the
-        // machine was the fault: hearsay could then keep the profile and name another machine.
-        let profile = self.policy().refuses_on_any_machine(&record.profile);
-        let profile = profile.then(|| record.profile.id());
+        self.note_shown(&record, now);
         if spreads && self.keep_direct(record, now).is_ok() {
             self.spread_refusals.push((subject, until));
         }
-        self.note_failure(subject, Witnessed { profile, until }, now);
+    }
+
+    /// Lets an attestation that may leave no record override hearsay all the same. Hearsay that
+    /// agrees with it stays free to count, if not now then under a later policy.
+    pub(crate) fn note_shown(&mut self, record: &Record, now: Timestamp) {
+        let seen = Witnessed::of(&record.profile, &record.facts, record.facts.expires_at);
+        self.note_within_bound(record.facts.subject, seen, now);
     }
 
     /// Stops hearsay about `subject` from counting for a lifetime, or until it passes directly.
     pub(crate) fn distrust(&mut self, subject: NodeId, now: Timestamp) {
         let until = now + self.policy().lifetime();
-        self.note_failure(subject, Witnessed { profile: None, until }, now);
+        self.note_within_bound(subject, Witnessed { shown: None, until }, now);
     }
 
-    fn note_failure(&mut self, subject: NodeId, seen: Witnessed, now: Timestamp) {
+    fn note_within_bound(&mut self, subject: NodeId, seen: Witnessed, now: Timestamp) {
         let table = &mut self.table;
         if table.shelf.about(subject).next().is_some()
             || table.witnessed.contains_key(&subject)
@@ -217,8 +219,7 @@ impl Endpoint {
         let mut witnessed = std::mem::take(&mut self.table.witnessed);
         for (&subject, seen) in &mut witnessed {
             let slots = self.table.shelf.about(subject).map(|(_, slot)| slot);
-            let own = slots
-                .filter(|slot| slot.is_direct() && Some(slot.rated.profile.id()) == seen.profile);
+            let own = slots.filter(|slot| slot.is_direct() && seen.bears_out(slot));
             let end = own.map(|slot| self.table.counts_until(slot)).max();
             seen.until = seen.until.min(end.unwrap_or(Timestamp::NEVER));
         }

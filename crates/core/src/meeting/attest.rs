@@ -10,6 +10,8 @@ use crate::text::printable;
 use crate::time::Timestamp;
 use crate::wire::{MAX_CHALLENGE_BYTES, Message, Offer};
 
+const NO_KEY: &str = "could not be checked: the verifier has no signing key for this epoch";
+
 /// Why a peer is attested.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum Occasion {
@@ -241,11 +243,15 @@ impl Meeting {
                 Vec::from_iter(claims).join(", ")
             );
             self.refuse(endpoint, reasons, told, now);
-        } else if hardened && !endpoint.config.observer {
+        } else if !hardened || endpoint.config.observer {
+            self.accept(endpoint, record, now);
+        } else if endpoint.epoch_key(&facts).is_some() {
             self.send(&Message::Draft { facts, profile: record.profile.clone() });
             self.verifier.stage = Stage::Drafted(Box::new(record));
         } else {
-            self.accept(endpoint, record, now);
+            // The peer has passed, and must not lose the records that it has for our want of a key.
+            endpoint.note_shown(&record, now);
+            self.refuse(endpoint, vec![NO_KEY.into()], NO_KEY.into(), now);
         }
         Ok(())
     }
@@ -257,9 +263,8 @@ impl Meeting {
         record: &Record,
         by_subject: Signature,
     ) -> Result<Proof, &'static str> {
-        let no_key = "could not be checked: the verifier has no signing key for this epoch";
         let (master, key) =
-            endpoint.config.master_key.zip(endpoint.epoch_key(&record.facts)).ok_or(no_key)?;
+            endpoint.config.master_key.zip(endpoint.epoch_key(&record.facts)).ok_or(NO_KEY)?;
         let statement = record.facts.statement(
             record.profile.id(),
             by_subject.member,

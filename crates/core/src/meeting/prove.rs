@@ -18,6 +18,7 @@ pub(super) struct Round {
     platform: Platform,
     user_data: [u8; 64],
     challenge: Vec<u8>,
+    challenged_at: Timestamp,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -94,6 +95,7 @@ impl Meeting {
                     platform: platform.clone(),
                     user_data,
                     challenge: data.clone(),
+                    challenged_at: now,
                 }));
                 self.start(
                     Task::MakeEvidence { platform, user_data, challenge: data },
@@ -126,7 +128,9 @@ impl Meeting {
         now: Timestamp,
     ) {
         let (lifetime, skew) = (endpoint.policy().lifetime(), endpoint.config.skew);
-        let is_timely = (now - skew - rounding(lifetime)..=now + skew).contains(&facts.attested_at);
+        // A verifier that holds the draft back must not get a record that starts later for it.
+        let latest = round.challenged_at + skew;
+        let is_timely = (now - skew - rounding(lifetime)..=latest).contains(&facts.attested_at);
         if facts.subject != endpoint.id()
             || !is_timely
             || facts.expires_at > facts.attested_at + lifetime

@@ -133,31 +133,34 @@ impl Meeting {
         } else if self.verify.said_bye || now >= table.fresh_until {
             return None;
         }
-        let (due, occasion) =
-            match table.counting(peer, now).max_by_key(|slot| table.counts_until(slot)) {
-                // Only a stranger: a trusted node cannot dodge a spot check by posing as one.
-                None if self.connect.theirs.observer => return None,
-                None if self.connect.theirs.introduced
-                    && self.verify.ours.is_none()
-                    && self.verify.began_at <= now
-                    && table.shelf.about(peer).next().is_none() =>
-                {
-                    (self.verify.began_at + endpoint.config.patience, Occasion::Need)
-                }
-                None => (now, Occasion::Need),
-                Some(_) if endpoint.owes_spot_check(peer, now) => (now, Occasion::Check),
-                Some(slot) if !endpoint.config.verifies.contains(slot.rated.profile.platform()) => {
-                    return None;
-                }
-                Some(_) if self.is_tainted(endpoint, now) => (now, Occasion::Need),
-                // The peer should have renewed by then. It has not if our lifetime is the shorter, or
-                // our rule takes no hearsay.
-                Some(slot) => (
-                    table.counts_until(slot)
-                        - table.counts_until(slot).since(slot.facts.attested_at) / 10,
-                    Occasion::Need,
-                ),
-            };
+        let (due, occasion) = match table
+            .counting(peer, now)
+            .max_by_key(|slot| table.counts_until(slot))
+        {
+            // Only a stranger: a trusted node cannot dodge a spot check by posing as one.
+            None if self.connect.theirs.observer => return None,
+            None if self.connect.theirs.introduced
+                && self.verify.ours.is_none()
+                && self.verify.began_at <= now
+                && table.shelf.about(peer).next().is_none() =>
+            {
+                (self.verify.began_at + endpoint.config.patience, Occasion::Need)
+            }
+            None => (now, Occasion::Need),
+            // With no pause, or a peer could earn one by failing just before its record comes.
+            Some(_) if endpoint.owes_spot_check(peer, now) => return Some((now, Occasion::Check)),
+            Some(slot) if !endpoint.config.verifies.contains(slot.rated.profile.platform()) => {
+                return None;
+            }
+            Some(_) if self.is_tainted(endpoint, now) => (now, Occasion::Need),
+            // The peer should have renewed by then. It has not if our lifetime is the shorter, or
+            // our rule takes no hearsay.
+            Some(slot) => (
+                table.counts_until(slot)
+                    - table.counts_until(slot).since(slot.facts.attested_at) / 10,
+                Occasion::Need,
+            ),
+        };
         // A time that lies ahead was read before the clock stepped back.
         let began = self.verifier.last_began.filter(|&began| began <= now);
         let pause = began.map(|began| began + endpoint.policy().lifetime() / 4);
@@ -213,6 +216,10 @@ impl Meeting {
         if self.verify.ours.is_none() && (awaits_gossip || !self.verifier.is_idle()) {
             return Ok(());
         }
+        // A spot check comes before the peer gains anything, even if a verdict has gone out before.
+        let is_on_trial = !self.verify.ours.is_some_and(|ours| ours.trusts)
+            && endpoint.owes_spot_check(self.peer(), now);
+        let standing = if is_on_trial { Standing::Untrusted } else { standing };
         let config = &endpoint.config;
         let trusts = standing != Standing::Untrusted;
         let takes = config.gossip && standing == Standing::Voucher;

@@ -197,12 +197,6 @@ impl Policy {
         Matches { allow, deny, may_relay }
     }
 
-    /// Whether the profile alone is refused, so that no hardware ID could get it accepted.
-    pub(crate) fn refuses_on_any_machine(&self, profile: &Profile) -> bool {
-        let Matches { allow, deny, .. } = self.matches(profile);
-        allow.is_empty() || deny.iter().any(|&index| self.deny[index].hardware.is_empty())
-    }
-
     fn admitting<'a>(
         &'a self,
         matches: &'a Matches,

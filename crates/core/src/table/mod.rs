@@ -20,10 +20,10 @@ pub(crate) use slot::{Copy, Slot};
 
 use crate::address::Address;
 use crate::endpoint::{Change, Config};
-use crate::id::NodeId;
+use crate::id::{HardwareId, NodeId};
 use crate::limits::MAX_CUSTODY;
 use crate::policy::{Policy, Standing};
-use crate::profile::ProfileId;
+use crate::profile::{Profile, ProfileId};
 use crate::record::{Facts, RecordKey};
 use crate::time::Timestamp;
 use catalog::Catalog;
@@ -70,9 +70,19 @@ enum Fate {
 /// What this node saw for itself, which overrides hearsay until it runs out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Witnessed {
-    /// The only profile that counts; `None` if the subject failed, and none does.
-    pub(crate) profile: Option<ProfileId>,
+    /// The only profile and machine that count; `None` if the subject failed, and none do.
+    pub(crate) shown: Option<(ProfileId, Option<HardwareId>)>,
     pub(crate) until: Timestamp,
+}
+
+impl Witnessed {
+    pub(crate) fn of(profile: &Profile, facts: &Facts, until: Timestamp) -> Self {
+        Self { shown: Some((profile.id(), facts.hardware)), until }
+    }
+
+    pub(crate) fn bears_out(&self, slot: &Slot) -> bool {
+        self.shown == Some((slot.rated.profile.id(), slot.facts.hardware))
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -160,7 +170,7 @@ impl Table {
 
     pub(crate) fn is_overridden(&self, slot: &Slot, now: Timestamp) -> bool {
         let seen = self.witnessed.get(&slot.facts.subject);
-        seen.is_some_and(|seen| now < seen.until && seen.profile != Some(slot.rated.profile.id()))
+        seen.is_some_and(|seen| now < seen.until && !seen.bears_out(slot))
     }
 
     /// The one place that decides whether a record makes its subject trusted.

@@ -125,3 +125,33 @@ fn a_refusal_overrides_hearsay_that_comes_later_even_where_its_record_was_not_ke
     net.meet(node, liar);
     assert!(net.trusts(node, liar) && !net.trusts(node, rogue));
 }
+
+#[test]
+fn revoking_the_machine_seen_here_beats_hearsay_that_names_another() {
+    let (mut net, [node, liar, subject]) =
+        Net::of([1, 1, 1], &policy(&[1], &[], "reattest_share = 1"));
+    net.nodes[subject].machine = [9; 16];
+    let facts = Facts::new(net.id(subject), HardwareId::of(&[8; 16]), START, HOUR);
+    net.plant(liar, Record::new(facts, profile(1)));
+    net.meet(node, liar);
+    assert!(net.meet(node, subject).saw_mismatch(0) && net.trusts(node, subject));
+    net.revoke(node, Target::Hardware(vec![9; 16]));
+    assert!(!net.trusts(node, subject));
+}
+
+#[test]
+fn connecting_before_the_false_record_comes_does_not_dodge_the_spot_check() {
+    let (mut net, [node, liar, rogue]) =
+        Net::of([1, 1, 9], &policy(&[1], &[], "reattest_share = 1"));
+    let mut link = net.connect(rogue, node, true);
+    net.drive_altering(&mut link, |side, message| match message {
+        Message::Evidence(_) if side == 0 => *message = Message::Unable("busy".into()),
+        Message::Bye => *message = Message::Unknown(0x40),
+        _ => {}
+    });
+    net.invent(liar, net.id(rogue), 1);
+    net.meet(node, liar);
+    assert!(matches!(decode(&net.step(&mut link, 1, &[]))[..], [Message::Ask { .. }]));
+    link.ends[1].handle_close(&mut net.nodes[node].endpoint, START);
+    assert!(!net.trusts(node, rogue));
+}

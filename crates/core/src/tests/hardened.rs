@@ -265,3 +265,34 @@ fn a_hardened_node_neither_keeps_nor_spreads_an_unsigned_record_of_a_refused_nod
     assert!(net.at(VICTIM).records().all(|record| record.proof.is_some()));
     assert_eq!(net.at(VICTIM).record_count(), 2);
 }
+
+#[test]
+fn a_verifier_without_a_key_does_not_hold_that_against_the_peer_that_it_checks() {
+    let (mut net, policy) = (Net::new(), policy(&[1], &[], "reattest_share = 1"));
+    let [node, relay, subject] = [(); 3].map(|()| net.add_hardened(1, &policy));
+    net.chain(&[node, relay, subject]);
+    let (old, records) = (net.at(node), Vec::from_iter(net.at(node).records()));
+    net.nodes[node].endpoint =
+        Endpoint::new(old.key().public_key(), policy, old.config().clone(), [1; 32]).unwrap();
+    records.into_iter().for_each(|record| net.plant(node, record));
+    assert!(net.at(node).owes_spot_check(net.id(subject), START));
+    assert!(!net.meet(node, subject).saw_mismatch(0) && net.trusts(node, subject));
+}
+
+#[test]
+fn a_draft_that_is_held_back_cannot_date_the_record_later() {
+    for (delay, signs) in [(MINUTE, true), (5 * MINUTE, false)] {
+        let mut net = network(Mode::Hardened);
+        let (mut link, mut held) = (net.connect(HONEST, BROKEN, true), None);
+        net.drive_altering(&mut link, |side, message| {
+            if let (1, Message::Draft { profile, facts }) = (side, &*message) {
+                let facts = Facts::new(facts.subject, facts.hardware, START + delay, HOUR);
+                held = Some(Message::Draft { facts, profile: profile.clone() });
+                *message = Message::Unknown(0x40);
+            }
+        });
+        net.now = START + delay;
+        let replies = decode(&net.step(&mut link, 0, &encode(&[held.unwrap()])));
+        assert_eq!(replies.iter().any(|reply| matches!(reply, Message::Signed(_))), signs);
+    }
+}
