@@ -22,7 +22,8 @@ pub struct Args {
 
 pub fn run(args: Args, output: Output) -> Result<Answer> {
     let (operator, name) = (files::read_key(&args.key)?, args.file.display());
-    let version = PolicyFile::new(&args.file).require_pins().load(&Registry::built_in())?.version();
+    let policy = PolicyFile::new(&args.file).require_pins().load(&Registry::built_in())?;
+    let (version, network) = (policy.version(), json!(policy.network()));
     ensure!(
         version > 0,
         "{name}: a signed policy needs a version; add `version = 1` at the top, and raise it with each change"
@@ -39,7 +40,7 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
     replace().with_context(|| format!("cannot write {name}"))?;
     let key = operator.public_key();
     output.print(&json!({ "version": version, "public_key": key }), || {
-        format!("Signed version {version} of {name}. Nodes require that with:\n  policy_keys = [\"{key}\"]")
+        format!("Signed version {version} of {name}. Nodes require that with:\n  network = {network}\n  policy_keys = [\"{key}\"]")
     })?;
     Ok(Answer::Yes)
 }

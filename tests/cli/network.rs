@@ -170,6 +170,10 @@ fn a_signed_policy_needs_its_signature_and_a_rising_version() {
     };
     assert!(network.ask(0, &["run"]).stderr.contains("not signed"));
     sign();
+    assert!(network.ask(0, &["run"]).stderr.contains("add network = \"emulated\""));
+    network.edit("node-0.toml", |text| format!("network = 'live'\nverify = 'sev-snp'\n{text}"));
+    assert!(network.ask(0, &["run"]).stderr.contains("this node is in \"live\""));
+    network.edit("node-0.toml", |text| text.replace("'live'", "'emulated'"));
     let first = fs::read_to_string(network.path("policy.toml")).unwrap();
     let running = network.start(0);
     let reload = |words: &str| {

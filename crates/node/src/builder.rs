@@ -244,8 +244,15 @@ impl Builder {
         self.check(&registry)?;
         let (listeners, addresses) = self.bind().await?;
         let socket = self.socket.as_deref().map(api::Socket::bind).transpose()?;
+        let signed = self.policy_file.as_ref().filter(|file| file.is_signed());
+        if signed.is_some_and(|file| !file.names_network()) {
+            return Err(Error::Config(format!(
+                "`policy_keys` needs the network named beside it, or the host could swap in another network's signed policy; add network = {:?}",
+                self.policy.network()
+            )));
+        }
         let (store, contents) = self.open_store().await?;
-        if let Some(file) = self.policy_file.as_ref().filter(|file| file.is_signed()) {
+        if let Some(file) = signed {
             file.check_version(&self.policy, contents.policy_version)?;
         }
 

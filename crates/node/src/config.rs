@@ -18,6 +18,7 @@ pub struct Config {
     #[serde(skip)]
     path: PathBuf,
     policy: PathBuf,
+    network: Option<String>,
     #[serde(default, deserialize_with = "one_or_many")]
     policy_keys: Vec<PublicKey>,
     #[serde(default)]
@@ -31,6 +32,7 @@ pub struct Config {
     state: Option<PathBuf>,
     #[serde(default, deserialize_with = "one_or_many")]
     pub(crate) platform: Vec<Platform>,
+    #[serde(default, deserialize_with = "some_or_many")]
     verify: Option<Vec<Platform>>,
     #[serde(default, deserialize_with = "one_or_many")]
     omit: Vec<String>,
@@ -91,6 +93,12 @@ pub(crate) fn one_or_many<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     deserializer.deserialize_any(Visitor(std::marker::PhantomData))
 }
 
+fn some_or_many<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<Vec<Platform>>, D::Error> {
+    one_or_many(deserializer).map(Some)
+}
+
 impl Config {
     /// Reads the file. The files that it names are read only when they are needed.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
@@ -135,8 +143,9 @@ impl Config {
 
     /// The policy file, and who has to have signed it.
     pub fn policy_file(&self) -> PolicyFile {
-        PolicyFile::new(self.resolve(&self.policy))
-            .signed_by(self.policy_keys.clone(), self.min_policy_version)
+        let file = PolicyFile::new(self.resolve(&self.policy))
+            .signed_by(self.policy_keys.clone(), self.min_policy_version);
+        self.network.iter().fold(file, PolicyFile::for_network)
     }
 
     /// Opens the platforms on which the node attests. It never falls back to emulation.

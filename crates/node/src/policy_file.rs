@@ -19,18 +19,31 @@ pub struct PolicyFile {
     path: PathBuf,
     keys: Vec<PublicKey>,
     min_version: u64,
+    network: Option<String>,
     requires_pins: bool,
 }
 
 impl PolicyFile {
     /// A policy that is trusted for lying where it does, as in a measured image.
     pub fn new(path: impl Into<PathBuf>) -> Self {
-        Self { path: path.into(), keys: Vec::new(), min_version: 0, requires_pins: false }
+        Self {
+            path: path.into(),
+            keys: Vec::new(),
+            min_version: 0,
+            network: None,
+            requires_pins: false,
+        }
     }
 
     /// Requires a signature by one of `keys`, if there are any, and a version of `min_version` or more.
     pub fn signed_by(self, keys: Vec<PublicKey>, min_version: u64) -> Self {
         Self { keys, min_version, ..self }
+    }
+
+    /// Requires the policy to be this network's. A node with [`Self::signed_by`] needs it, or its
+    /// host could hand it any policy that those keys have signed, such as a test network's.
+    pub fn for_network(self, name: impl Into<String>) -> Self {
+        Self { network: Some(name.into()), ..self }
     }
 
     /// Requires `rego_sha256` beside each `rego`, as a signature does: for a policy about to be signed.
@@ -41,6 +54,10 @@ impl PolicyFile {
     /// The file.
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    pub(crate) fn names_network(&self) -> bool {
+        self.network.is_some()
     }
 
     pub(crate) fn is_signed(&self) -> bool {
@@ -57,6 +74,13 @@ impl PolicyFile {
         let load = |name: &str, pin| self.condition(name, pin, &schemas);
         let policy = Policy::parse_with(&text, &schemas, &load)
             .map_err(|error| Error::file(&self.path, error))?;
+        if let Some(ours) = self.network.as_ref().filter(|ours| ours.trim() != policy.network()) {
+            let why = format!(
+                "the policy is for the network {:?}, and this node is in {ours:?}",
+                policy.network()
+            );
+            return Err(Error::file(&self.path, why));
+        }
         self.check_version(&policy, self.min_version.max(self.is_signed().into()))?;
         Ok(policy)
     }
