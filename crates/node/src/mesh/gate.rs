@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use careful_whisper_core::{Address, NodeId};
-use tokio::sync::Semaphore;
-use tokio::time::Instant;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, timeout};
 
 use crate::Limits;
 use crate::shared::lock;
@@ -52,7 +52,10 @@ pub(crate) struct Gate {
     counts: Arc<Mutex<Counts>>,
     /// When the current minute began, and each source's attestations in it.
     attestations: Mutex<(Instant, HashMap<Source, u32>)>,
-    workers: [Arc<Semaphore>; 2],
+    trusted_workers: Arc<Semaphore>,
+    stranger_workers: Arc<Semaphore>,
+    /// A device serves one request at a time, so a renewal waits behind one stranger at most.
+    stranger_device: Arc<Semaphore>,
 }
 
 /// An incoming connection's place, given back when it is dropped.
@@ -67,7 +70,9 @@ impl Gate {
             limits: limits.clone(),
             counts: Arc::default(),
             attestations: Mutex::new((Instant::now(), HashMap::new())),
-            workers: std::array::from_fn(|_| Arc::new(Semaphore::new(WORKERS))),
+            trusted_workers: Arc::new(Semaphore::new(WORKERS)),
+            stranger_workers: Arc::new(Semaphore::new(WORKERS)),
+            stranger_device: Arc::new(Semaphore::new(1)),
         }
     }
 
@@ -108,8 +113,18 @@ impl Gate {
         *count <= self.limits.attestations_per_minute
     }
 
-    pub(crate) fn workers(&self, source: &Source) -> Arc<Semaphore> {
-        self.workers[usize::from(matches!(source, Source::Node(_)))].clone()
+    /// Waits for a worker. A stranger gives up after the timeout, as its peer has by then.
+    pub(crate) async fn worker(
+        &self,
+        source: &Source,
+        uses_device: bool,
+    ) -> Option<OwnedSemaphorePermit> {
+        let pool = match source {
+            Source::Node(_) => return self.trusted_workers.clone().acquire_owned().await.ok(),
+            Source::Host(_) if uses_device => &self.stranger_device,
+            Source::Host(_) => &self.stranger_workers,
+        };
+        timeout(self.limits.timeout, pool.clone().acquire_owned()).await.ok()?.ok()
     }
 }
 
@@ -172,5 +187,15 @@ mod tests {
         assert_eq!([(); 3].map(|()| gate.charge(&greedy)), [true, true, false]);
         assert!(!gate.charge(&Source::of(&address("192.0.2.1:2"))));
         assert!(gate.charge(&Source::of(&address("192.0.2.2:1"))));
+    }
+
+    #[tokio::test]
+    async fn strangers_take_turns_at_the_device_and_do_not_queue_for_ever() {
+        let gate = Gate::new(&Limits { timeout: Duration::from_millis(10), ..Limits::default() });
+        let stranger = Source::of(&"192.0.2.1:1".parse().unwrap());
+        let first = gate.worker(&stranger, true).await;
+        assert!(first.is_some() && gate.worker(&stranger, true).await.is_none());
+        assert!(gate.worker(&stranger, false).await.is_some());
+        assert!(gate.worker(&Source::Node(NodeId::from_bytes([1; 32])), true).await.is_some());
     }
 }

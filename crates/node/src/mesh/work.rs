@@ -35,7 +35,11 @@ pub(crate) async fn perform(shared: &Arc<Shared>, task: Task, source: &Source) -
         }
         membership::await_first_keys(shared).await;
     }
-    let (permit, shared) = (shared.gate.workers(source).acquire_owned().await, shared.clone());
+    let uses_device = matches!(task, Task::MakeEvidence { .. });
+    let Some(permit) = shared.gate.worker(source, uses_device).await else {
+        return Outcome::Failed("too many attestations are waiting; try again later".into());
+    };
+    let shared = shared.clone();
     let work = move || {
         let _permit = permit;
         run(&shared, task)
