@@ -144,6 +144,9 @@ impl Keeper {
             Err(fault @ Fault::Revoked(_)) => {
                 tracing::error!(%fault, "peers will refuse this node")
             }
+            Err(fault) if self.do_without_optional(shelf) => {
+                tracing::warn!(%fault, "a document that peers can do without is set aside")
+            }
             Err(fault) => {
                 shelf.documents.clone_from(&self.good);
                 return Err(fault);
@@ -155,6 +158,17 @@ impl Keeper {
         }
         self.good.clone_from(&shelf.documents);
         Ok(())
+    }
+
+    /// Goes back to the last good copies of the optional documents, and says whether that helped.
+    fn do_without_optional(&mut self, shelf: &mut Shelf) -> bool {
+        shelf.documents.retain(|document| !document.need.is_optional());
+        shelf.documents.extend(self.good.iter().filter(|it| it.need.is_optional()).cloned());
+        let helped = self.verify(shelf).is_ok();
+        for need in shelf.needs.iter().filter(|need| helped && need.is_optional()) {
+            self.due.insert(need.clone(), now() + HOUR);
+        }
+        helped
     }
 
     fn verify(&self, shelf: &Shelf) -> Result<Verified, Fault> {

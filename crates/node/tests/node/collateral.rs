@@ -347,3 +347,13 @@ fn intels_early_baseline_is_warned_of_and_not_sent() {
     wait_for(|| log.contains("current=UpToDate next=OutOfDate"));
     assert_eq!(world.verify(&attester).claims()["tcb_status"], "UpToDate");
 }
+
+#[test]
+fn a_bad_crl_from_amd_does_not_cost_the_certificates() {
+    let world = World::new(&Platform::SEV_SNP);
+    let forger = Vendor::generate(&Platform::SEV_SNP).unwrap();
+    let mut forged = forger.documents(&guest(), &issued(1)).unwrap();
+    forged.retain(|document| document.need.is_optional());
+    world.service.publish(forged);
+    assert_eq!(world.verify(&world.attach(|_| ()).unwrap()).claims()["crl_checked"], false);
+}
