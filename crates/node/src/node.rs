@@ -132,9 +132,22 @@ impl Node {
     }
 
     /// Attests `id` now, whatever the table says. If it fails, what gossip says of it stops
-    /// counting; if it cannot be reached, nothing changes and that is an error.
+    /// counting; if it cannot be reached, or this node does not verify its platform, nothing
+    /// changes and that is an error.
     pub async fn reattest(&self, id: NodeId) -> Result<Explanation, Error> {
-        let address = self.shared.lock().endpoint.address_of(id).cloned();
+        let address = {
+            let state = self.shared.lock();
+            let (endpoint, peer) = (&state.endpoint, state.endpoint.peer(id, state.now));
+            if let Some(peer) = peer.filter(|it| !endpoint.config().verifies.contains(&it.platform))
+            {
+                return Err(Error::Api(format!(
+                    "this node does not verify {}; ask a bridge to attest {}",
+                    peer.platform,
+                    id.short()
+                )));
+            }
+            endpoint.address_of(id).cloned()
+        };
         let address = address
             .ok_or_else(|| Error::Connection(format!("no address is known for {}", id.short())))?;
         match self.dial(&address, Purpose::Reattest(id)).await? {
