@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use careful_whisper_node::Builder;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::daemon::{self, Logging, Stop, Target};
 use crate::output::{Answer, Output};
@@ -23,16 +23,18 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
         rustix::process::Resource::Core,
         rustix::process::Rlimit { current: Some(0), maximum: Some(0) },
     )?;
-    let builder = Builder::from_file(&args.target.config)?;
     let runtime = tokio::runtime::Runtime::new()?;
-    let result = runtime.block_on(serve(builder, output));
+    // First, as the builder may wait for collateral, and a reload must not kill the node meanwhile.
+    let hangup = runtime.block_on(async { signal(SignalKind::hangup()) })?;
+    let builder = Builder::from_file(&args.target.config)?;
+    let result = runtime.block_on(serve(builder, hangup, output));
     // A device or a name server that hangs must not keep the process alive.
     runtime.shutdown_background();
     result
 }
 
-async fn serve(builder: Builder, output: Output) -> Result<Answer> {
-    let (mut stop, mut hangup) = (Stop::listen()?, signal(SignalKind::hangup())?);
+async fn serve(builder: Builder, mut hangup: Signal, output: Output) -> Result<Answer> {
+    let mut stop = Stop::listen()?;
     let node = builder.start().await?;
     loop {
         tokio::select! {
