@@ -123,7 +123,7 @@ impl Need {
         let certificate = |test: &dyn Fn(&Certificate) -> bool| {
             longest(held.certificates.iter().filter(|it| test(it)).map(|it| it.period))
         };
-        let named = |name: &str| certificate(&|it| it.name() == name);
+        let named = |name: &str| certificate(&|it| it.name == name);
         let crl = |name: &str| {
             longest(
                 held.crls.iter().filter(|it| it.issuer_name().contains(name)).map(|it| it.period),

@@ -38,7 +38,7 @@ impl Pck {
         for (node, component) in tcb[1..].iter().zip(&mut components) {
             *component = (*node)?.number()?.try_into().ok()?;
         }
-        let by_processor_ca = certificate.issuer_name().contains("Processor");
+        let by_processor_ca = certificate.issuer_name.contains("Processor");
         Some(Self {
             ca: if by_processor_ca { PckCa::Processor } else { PckCa::Platform },
             ppid: field(PPID)?.value.to_vec(),

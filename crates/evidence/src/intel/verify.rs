@@ -177,7 +177,7 @@ impl Shelf<'_> {
         document: &Arc<Document>,
         need: &Need,
     ) -> Result<Endorsed, Fault> {
-        let signers = self.held.certificates.iter().filter(|it| it.name() == TCB_SIGNER);
+        let signers = self.held.certificates.iter().filter(|it| it.name == TCB_SIGNER);
         let attempts = signers.map(|signer| {
             // Anything deeper than the root's own issue could be a platform's PCK key.
             let chain = match self.trust.chain(check, signer) {

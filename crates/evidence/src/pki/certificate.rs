@@ -76,6 +76,11 @@ pub(crate) struct Fields {
     pub subject: Vec<u8>,
     pub period: Period,
     pub key: PublicKey,
+    /// The common names, escaped and cut short.
+    pub name: String,
+    pub issuer_name: String,
+    /// Stands for the subject and its key, which a certificate issued anew keeps.
+    pub holder: [u8; 32],
     extensions: Vec<Extension>,
 }
 
@@ -96,8 +101,19 @@ impl Certificate {
             Some(wrapper) => parse_extensions(wrapper.children().sequence()?)?,
             None => Vec::new(),
         };
-        let fingerprint = Fingerprint::from_bytes(sha256(der));
-        let read = Fields { fingerprint, signed, serial, issuer, subject, period, key, extensions };
+        let read = Fields {
+            fingerprint: Fingerprint::from_bytes(sha256(der)),
+            name: common_name(&subject),
+            issuer_name: common_name(&issuer),
+            holder: sha256(&[subject.as_slice(), &key.spki].concat()),
+            signed,
+            serial,
+            issuer,
+            subject,
+            period,
+            key,
+            extensions,
+        };
         fields.is_empty().then(|| Self(Arc::new(read)))
     }
 
@@ -136,19 +152,11 @@ impl Certificate {
     pub fn is_self_issued(&self) -> bool {
         self.subject == self.issuer
     }
-
-    pub fn name(&self) -> String {
-        common_name(&self.subject)
-    }
-
-    pub fn issuer_name(&self) -> String {
-        common_name(&self.issuer)
-    }
 }
 
 impl fmt::Display for Certificate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "the certificate \"{}\"", self.name())
+        write!(f, "the certificate \"{}\"", self.name)
     }
 }
 

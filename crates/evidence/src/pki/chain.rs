@@ -149,7 +149,7 @@ impl<'a> Trust<'a> {
             is_good.then_some((issuer, id)).ok_or_else(|| Fault::Signature(child.to_string()))
         });
         first_success(attempts).unwrap_or_else(|| {
-            Err(Fault::missing(format!("the certificate \"{}\"", child.issuer_name()), self.remedy))
+            Err(Fault::missing(format!("the certificate \"{}\"", child.issuer_name), self.remedy))
         })
     }
 }

@@ -9,7 +9,6 @@ use super::certificate::{Signed, are_ignorable, common_name};
 use super::{Certificate, Root};
 use crate::Fault;
 use crate::check::{Check, Period};
-use crate::digest::sha256;
 use crate::memory::Edition;
 
 #[derive(Debug)]
@@ -76,11 +75,13 @@ impl<'a> Revocations<'a> {
         for Signed { message, signature } in offered.iter().map(|crl| &crl.signed) {
             if !signature.as_ref().is_some_and(|it| root.endorses(check, &issuer.key, message, it))
             {
-                return Err(Fault::Signature(format!("the CRL of \"{}\"", issuer.name())));
+                return Err(Fault::Signature(format!("the CRL of \"{}\"", issuer.name)));
             }
         }
-        let name = sha256(&[issuer.subject.as_slice(), &issuer.key.spki].concat());
-        Ok(Self { issuer, crls: check.memory.crls.merge(root, &name, offered, check.time) })
+        Ok(Self {
+            issuer,
+            crls: check.memory.crls.merge(root, &issuer.holder, offered, check.time),
+        })
     }
 
     /// Fails if any of them lists `certificate`: a revocation outlives the list that carried it.
@@ -97,7 +98,7 @@ impl<'a> Revocations<'a> {
         check: &mut Check<'_>,
         remedy: impl FnOnce() -> String,
     ) -> Result<(), Fault> {
-        let what = format!("the CRL of \"{}\"", self.issuer.name());
+        let what = format!("the CRL of \"{}\"", self.issuer.name);
         let best = self.crls.first().ok_or_else(|| Fault::missing(&what, remedy()))?;
         best.period.require(check.time, what)?;
         check.rely_until(best.period.until);

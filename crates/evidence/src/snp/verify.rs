@@ -75,6 +75,9 @@ pub(crate) fn verify(
         check.warn(format!("revocation was not checked: {why}"));
     }
 
+    if product != likely {
+        show_platform(check, report, product);
+    }
     note_platform(check, report, product);
     if let Some(provider) = signer.extension(&oid::CSP_ID).and_then(text) {
         check.show("csp_id", provider);
@@ -133,7 +136,7 @@ fn signers(pool: &[Certificate], vlek: bool) -> impl Iterator<Item = (&Certifica
     let mark = if vlek { oid::CSP_ID } else { oid::HARDWARE_ID };
     pool.iter()
         .filter(move |certificate| certificate.extension(&mark).is_some())
-        .filter_map(|signer| Some((signer, Product::of_authority(&signer.issuer_name())?)))
+        .filter_map(|signer| Some((signer, Product::of_authority(&signer.issuer_name)?)))
 }
 
 /// Checks that `signer` is for the chip and TCB in the report. Otherwise the key of an old, broken
@@ -183,7 +186,7 @@ fn authorities<'a>(
 ) -> Result<[&'a Certificate; 3], Fault> {
     let own_root = !chain.root.is_vendor || chain.root.fingerprint == ROOTS[product as usize];
     match chain.certificates[..] {
-        [signer, ask, ark] if own_root && ask.name().contains("VLEK") == vlek => {
+        [signer, ask, ark] if own_root && ask.name.contains("VLEK") == vlek => {
             Ok([signer, ask, ark])
         }
         _ => Err(Fault::Invalid(format!(
@@ -237,7 +240,6 @@ fn show_platform(check: &mut Check<'_>, report: Report<'_>, product: Product) {
 }
 
 fn note_platform(check: &mut Check<'_>, report: Report<'_>, product: Product) {
-    show_platform(check, report, product);
     check.fact("product", product.name());
     for (group, field) in [("tcb.", at::REPORTED_TCB), ("launch_tcb.", at::LAUNCH_TCB)] {
         for (part, value) in report.tcb(field, product).parts() {
