@@ -116,7 +116,8 @@ impl Plan {
         }
     }
 
-    /// Starts the honest nodes, and in the baseline has every pair meet. The first serves `page`.
+    /// Starts the honest nodes, and in the baseline has every pair meet. The second serves `page`:
+    /// the first is the seed, which attests everybody and so would show no gossip.
     pub async fn start(&self, fleet: &Fleet, mut page: Option<TcpListener>) -> Result<()> {
         let mut busy = JoinSet::new();
         let mut started: Vec<Node> = Vec::new();
@@ -126,7 +127,9 @@ impl Plan {
                 Some(seed) => self.builder(index).seed(seed.addresses()[0].clone()),
                 None => self.builder(index),
             };
-            let node = page.take().into_iter().fold(node, Builder::status_listener).start().await?;
+            let node =
+                page.take_if(|_| index == 1).into_iter().fold(node, Builder::status_listener);
+            let node = node.start().await?;
             fleet.with(|nodes| nodes.push(node.clone()));
             let all_pairs = self.all_pairs;
             for other in started.iter().take(if all_pairs { usize::MAX } else { 1 }).cloned() {

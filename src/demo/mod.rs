@@ -31,7 +31,7 @@ pub struct Args {
     /// The baseline: no gossip, so every pair attests
     #[arg(long)]
     all_pairs: bool,
-    /// Leave the nodes running until Ctrl-C, and serve the first one's status page
+    /// Leave the nodes running until Ctrl-C, and serve one's status page
     #[arg(long)]
     keep: bool,
 }
@@ -112,7 +112,7 @@ async fn demo(args: &Args, output: Output) -> Result<Answer> {
     let stop = args.keep.then(Stop::listen).transpose()?;
     output.print(&report, || report.describe())?;
     if let Some((mut stop, page)) = stop.zip(report.status_page.as_ref()) {
-        eprintln!("The first node's status page is at {page} until you press Ctrl-C.");
+        eprintln!("One node's status page is at {page} until you press Ctrl-C.");
         stop.requested().await;
     }
     Ok((report.trusted_pairs == pairs && report.rogue_trusted_by == 0).into())

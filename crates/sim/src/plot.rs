@@ -218,7 +218,7 @@ impl Figure {
         for series in legend.filter(|series| !series.name.is_empty()) {
             svg += &path([[left, 48.0], [left + 24.0, 48.0]], &series.stroke());
             svg += &text([left + 31.0, 52.0], "font-size=\"12\"", &series.name);
-            left += 48.0 + 6.2 * series.name.chars().count() as f64;
+            left += 56.0 + 6.0 * series.name.chars().count() as f64;
         }
         for (index, chart) in self.charts.iter().enumerate() {
             let (column, row) = (index % self.columns, index / self.columns);

@@ -146,7 +146,7 @@ function notices({ status, readiness, emulated }) {
   return [
     !readiness.ready && [".bad", "Not ready", readiness.reason],
     ...warnings.map((warning) => warning && warning !== readiness.reason && [".warn", "Expiry", warning]),
-    who.length > 0 && [".warn", "Emulated", `no real hardware stands behind ${who.join(" and ")}`],
+    who.length > 0 && [".warn", "Emulated", `no real hardware stands behind ${who.join(" or ")}`],
   ].filter(Boolean);
 }
 
