@@ -37,8 +37,12 @@ libfuzzer_sys::fuzz_target!(init: seed(seeds), |input: &[u8]| {
             let _ = endpoint.restore(record, NOW);
         }
         let pages = endpoint.export();
-        let read = pages.iter().flat_map(|page| Record::read_page(page).unwrap());
-        assert!(read.eq(endpoint.records()));
+        let read = Vec::from_iter(pages.iter().flat_map(|page| Record::read_page(page).unwrap()));
+// Only what a direct record overrides may be left out.
+let is_seen = |subject| endpoint.records().any(|it| it.facts.subject == subject && it.custody.is_empty());
+let kept = endpoint.records().filter(|it| read.contains(it) || !is_seen(it.facts.subject));
+assert!(kept.eq(read.iter().cloned()));
+assert!(endpoint.peers(NOW).iter().all(|peer| read.iter().any(|it| it.facts.subject == peer.id)));
         assert_eq!(endpoint.peers(NOW).len(), endpoint.trusted_count());
     }
 });

@@ -251,6 +251,7 @@ impl Silicon {
 }
 
 fn damaged(why: impl std::fmt::Display) -> AttestError {
+    let why = text::printable(&why.to_string());
     AttestError::Config(format!("the emulated vendor's file is damaged: {why}"))
 }
 

@@ -159,6 +159,8 @@ fn a_saved_vendor_attests_under_the_same_root_and_a_damaged_one_is_refused() {
             .unwrap_err();
         assert!(error.to_string().contains("damaged"), "{error}");
     }
+    let error = Vendor::from_bytes(br#"{"\u001b[2J": 1}"#).unwrap_err().to_string();
+    assert!(error.contains(r"\u{1b}[2J"), "{error}");
     assert!(Vendor::generate(&"abacus".parse().unwrap()).is_err());
 }
 
