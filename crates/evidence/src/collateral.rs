@@ -126,7 +126,10 @@ impl Need {
         let named = |name: &str| certificate(&|it| it.name == name);
         let crl = |name: &str| {
             longest(
-                held.crls.iter().filter(|it| it.issuer_name().contains(name)).map(|it| it.period),
+                held.crls
+                    .iter()
+                    .filter(|it| it.is_whole && it.issuer_name().contains(name))
+                    .map(|it| it.period),
             )
         };
         let ark = |product: &Product| format!("ARK-{}", product.name());

@@ -16,6 +16,9 @@ pub(crate) struct Crl {
     signed: Signed,
     issuer: Vec<u8>,
     pub period: Period,
+    /// It is not a delta or a part, which a critical extension marks. Those can show that a
+    /// certificate is revoked, but never that it is not.
+    pub is_whole: bool,
     serials: Vec<Vec<u8>>,
 }
 
@@ -32,13 +35,10 @@ impl Crl {
                 serials.push(entries.sequence()?.tagged(INTEGER)?.value.to_vec());
             }
         }
-        // A critical extension marks a delta or a part, which must not pass for the whole list.
-        if let Some(wrapper) = fields.tagged(asn1::explicit(0))
-            && !are_ignorable(wrapper.children().sequence()?)
-        {
-            return None;
-        }
-        Some(Self { signed, issuer, period, serials })
+        let extensions = fields.tagged(asn1::explicit(0));
+        let is_whole =
+            extensions.is_none_or(|it| it.children().sequence().is_some_and(are_ignorable));
+        Some(Self { signed, issuer, period, is_whole, serials })
     }
 
     pub fn issuer_name(&self) -> String {
@@ -78,10 +78,10 @@ impl<'a> Revocations<'a> {
                 return Err(Fault::Signature(format!("the CRL of \"{}\"", issuer.name)));
             }
         }
-        Ok(Self {
-            issuer,
-            crls: check.memory.crls.merge(root, &issuer.holder, offered, check.time),
-        })
+        let (whole, parts) = offered.into_iter().partition(|crl| crl.is_whole);
+        let mut crls = check.memory.crls.merge(root, &issuer.holder, whole, check.time);
+        crls.extend(parts);
+        Ok(Self { issuer, crls })
     }
 
     /// Fails if any of them lists `certificate`: a revocation outlives the list that carried it.
@@ -99,7 +99,11 @@ impl<'a> Revocations<'a> {
         remedy: impl FnOnce() -> String,
     ) -> Result<(), Fault> {
         let what = format!("the CRL of \"{}\"", self.issuer.name);
-        let best = self.crls.first().ok_or_else(|| Fault::missing(&what, remedy()))?;
+        let best = self
+            .crls
+            .first()
+            .filter(|crl| crl.is_whole)
+            .ok_or_else(|| Fault::missing(&what, remedy()))?;
         best.period.require(check.time, what)?;
         check.rely_until(best.period.until);
         Ok(())

@@ -3,9 +3,9 @@ use careful_whisper_core::{Fingerprint, Platform};
 use super::{USER_DATA, assert_rejected, guest, key, root, verify};
 use crate::emulate::{Authority, Edition, Subject};
 use crate::pki::asn1::{
-    BIT_STRING, BOOLEAN, OCTET_STRING, Oid, element, explicit, integer, object, sequence,
+    BIT_STRING, BOOLEAN, OCTET_STRING, Oid, SEQUENCE, element, explicit, integer, object, sequence,
 };
-use crate::pki::{BASIC_CONSTRAINTS, Crl, Curve, KEY_USAGE};
+use crate::pki::{BASIC_CONSTRAINTS, Certificate, Curve, KEY_USAGE};
 use crate::tpm::emulate::quote;
 use crate::{Evidence, Verified, VerifyError};
 
@@ -99,10 +99,13 @@ fn a_key_named_as_an_anchor_cannot_make_itself_an_authority() {
 }
 
 #[test]
-fn a_delta_crl_does_not_pass_for_a_whole_one() {
+fn a_delta_crl_revokes_but_does_not_pass_for_a_whole_one() {
     const UTC_TIME: u8 = 0x17;
-    let root = holder("root");
-    let with_indicator = |critical| {
+    let (root, anchor) = root("root", Curve::P256);
+    let ak = root.issue(&subject("AK").serial(&[7])).unwrap();
+    let issuer = element(SEQUENCE, &Certificate::parse(&ak).unwrap().issuer);
+    let [from, until] = [b"200101000000Z", b"490101000000Z"].map(|it| element(UTC_TIME, it));
+    let with_crl = |critical, serial| {
         let indicator = [
             object(&Oid::new_unwrap("2.5.29.27")),
             element(BOOLEAN, &[critical]),
@@ -111,12 +114,16 @@ fn a_delta_crl_does_not_pass_for_a_whole_one() {
         let fields = [
             integer(&[1]),
             root.key.x509_algorithm(),
-            sequence(&[]),
-            element(UTC_TIME, b"260101000000Z"),
-            element(UTC_TIME, b"270101000000Z"),
+            issuer.clone(),
+            from.clone(),
+            until.clone(),
+            sequence(&[sequence(&[integer(&[serial]), from.clone()])]),
             element(explicit(0), &sequence(&[sequence(&indicator)])),
         ];
-        Crl::parse(&root.key.sign_x509(sequence(&fields)).unwrap())
+        let crl = root.key.sign_x509(sequence(&fields)).unwrap();
+        quote_with(&[&ak, &root.certificate, &crl], anchor)
     };
-    assert!(with_indicator(0).is_some() && with_indicator(0xff).is_none());
+    assert_eq!(with_crl(0, 8).unwrap().claims()["crl_checked"], true);
+    assert_eq!(with_crl(0xff, 8).unwrap().claims()["crl_checked"], false);
+    assert_rejected(with_crl(0xff, 7), "revoked");
 }
