@@ -135,23 +135,20 @@ impl Node {
     /// counting; if it cannot be reached, or this node does not verify its platform, nothing
     /// changes and that is an error.
     pub async fn reattest(&self, id: NodeId) -> Result<Explanation, Error> {
-        let address = {
-            let state = self.shared.lock();
-            let (endpoint, peer) = (&state.endpoint, state.endpoint.peer(id, state.now));
-            if let Some(peer) = peer.filter(|it| !endpoint.config().verifies.contains(&it.platform))
-            {
-                return Err(Error::Api(format!(
-                    "this node does not verify {}; ask a bridge to attest {}",
-                    peer.platform,
-                    id.short()
-                )));
-            }
-            endpoint.address_of(id).cloned()
-        };
+        let address = self.shared.lock().endpoint.address_of(id).cloned();
         let address = address
             .ok_or_else(|| Error::Connection(format!("no address is known for {}", id.short())))?;
         match self.dial(&address, Purpose::Reattest(id)).await? {
-            met if met == id => Ok(self.check(id)),
+            met if met == id => {
+                let (explanation, state) = (self.check(id), self.shared.lock());
+                // Refused and yet trusted: the attestation could not be made, through no fault of its.
+                match state.endpoint.refusals().find(|it| it.id == id && explanation.trusted) {
+                    Some(refusal) => {
+                        Err(Error::Connection(format!("{address}: {}", refusal.reasons.join("; "))))
+                    }
+                    None => Ok(explanation),
+                }
+            }
             met => Err(Error::Connection(format!(
                 "{address} is now node {}, and not {}",
                 met.short(),

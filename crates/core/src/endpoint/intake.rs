@@ -8,8 +8,8 @@ use super::memo::Memo;
 use super::{Endpoint, Mode, Refusal};
 use crate::id::{HardwareId, NodeId};
 use crate::profile::{Profile, ProfileId};
-use crate::record::{Proof, Record, RecordKey};
-use crate::table::{Candidate, Copy, Custody, Declined, Rated, Source, Witnessed};
+use crate::record::{Facts, Proof, Record, RecordKey};
+use crate::table::{Candidate, Copy, Custody, Declined, Rated, Slot, Source, Witnessed};
 use crate::time::Timestamp;
 use crate::wire::batch::Batch;
 
@@ -184,26 +184,39 @@ impl Endpoint {
         let spreads = self.config.mode != Mode::Hardened
             && self.spread_refusals.len() < MAX_SPREAD_REFUSALS
             && !self.spread_refusals.iter().any(|&(id, until)| id == subject && halfway < until);
-        self.note_shown(&record, now);
+        // For our own lifetime, since the record's may be as short as the subject chose. Hearsay
+        // that agrees with what was seen stays free to count under a later policy.
+        let seen = Witnessed::of(&record.profile, &record.facts, now + self.policy().lifetime());
         if spreads && self.keep_direct(record, now).is_ok() {
             self.spread_refusals.push((subject, until));
         }
+        self.note_failure(subject, seen, now);
     }
 
-    /// Lets an attestation that may leave no record override hearsay all the same. Hearsay that
-    /// agrees with it stays free to count, if not now then under a later policy.
-    pub(crate) fn note_shown(&mut self, record: &Record, now: Timestamp) {
-        let seen = Witnessed::of(&record.profile, &record.facts, record.facts.expires_at);
-        self.note_within_bound(record.facts.subject, seen, now);
+    /// Settles a spot check that showed `profile` and could make no record. What it bears out
+    /// goes on counting, and the rest does not.
+    pub(crate) fn settle_check(&mut self, profile: &Profile, facts: &Facts, now: Timestamp) {
+        let table = &self.table;
+        let borne_out = table
+            .counting(facts.subject, now)
+            .filter(|slot| agrees(slot, profile, facts.hardware))
+            .max_by_key(|slot| table.counts_until(slot));
+        match borne_out {
+            Some(slot) => {
+                let seen = Witnessed::of(&slot.rated.profile, facts, table.counts_until(slot));
+                self.table.witness(facts.subject, seen, now);
+            }
+            None => self.distrust(facts.subject, now),
+        }
     }
 
     /// Stops hearsay about `subject` from counting for a lifetime, or until it passes directly.
     pub(crate) fn distrust(&mut self, subject: NodeId, now: Timestamp) {
         let until = now + self.policy().lifetime();
-        self.note_within_bound(subject, Witnessed { shown: None, until }, now);
+        self.note_failure(subject, Witnessed { shown: None, until }, now);
     }
 
-    fn note_within_bound(&mut self, subject: NodeId, seen: Witnessed, now: Timestamp) {
+    fn note_failure(&mut self, subject: NodeId, seen: Witnessed, now: Timestamp) {
         let table = &mut self.table;
         if table.shelf.about(subject).next().is_some()
             || table.witnessed.contains_key(&subject)
@@ -227,7 +240,6 @@ impl Endpoint {
     }
 
     /// The profile by which `subject` is trusted on hearsay, if `seen` does not bear that out.
-    /// A claim that was left out contradicts nothing.
     pub(crate) fn contradicted(
         &self,
         subject: NodeId,
@@ -235,13 +247,8 @@ impl Endpoint {
         now: Timestamp,
     ) -> Option<ProfileId> {
         let mut hearsay = self.table.counting(subject, now).filter(|slot| !slot.is_direct());
-        let wrong = hearsay.find(|slot| {
-            seen.is_none_or(|(profile, hardware)| {
-                let said = &slot.rated.profile;
-                hardware != slot.facts.hardware
-                    || profile.without(|name| said.claim(name).is_none()) != *said
-            })
-        });
+        let wrong = hearsay
+            .find(|slot| seen.is_none_or(|(profile, hardware)| !agrees(slot, profile, hardware)));
         wrong.map(|slot| slot.rated.profile.id())
     }
 
@@ -258,4 +265,10 @@ impl Endpoint {
     pub(crate) fn forget_refusal(&mut self, id: NodeId) {
         self.refusals.retain(|refusal| refusal.id != id);
     }
+}
+
+/// Whether a record says what an attestation showed. A claim that it leaves out contradicts nothing.
+fn agrees(slot: &Slot, profile: &Profile, hardware: Option<HardwareId>) -> bool {
+    let said = &slot.rated.profile;
+    hardware == slot.facts.hardware && profile.without(|name| said.claim(name).is_none()) == *said
 }

@@ -282,10 +282,14 @@ impl Endpoint {
         share > 0.0
             && self.spot_check_salt.hash(&id.0) as f64 <= share * u64::MAX as f64
             && !self.table.witnessed.contains_key(&id)
-            && self
-                .table
-                .counting(id, now)
-                .any(|slot| self.config.verifies.contains(slot.rated.profile.platform()))
+            && self.can_check(id, now)
+    }
+
+    /// Whether `id` is trusted on a platform that this node verifies.
+    pub(crate) fn can_check(&self, id: NodeId, now: Timestamp) -> bool {
+        self.table
+            .counting(id, now)
+            .any(|slot| self.config.verifies.contains(slot.rated.profile.platform()))
     }
 
     pub(crate) fn summary(&self, salt: Salt) -> Summary {

@@ -134,6 +134,10 @@ impl Meeting {
         let Some(platform) =
             shared.min_by_key(|platform| !endpoint.policy().has_rule_for(platform)).cloned()
         else {
+            // No fault of the peer's, unless its records name a platform that it now withholds.
+            if !endpoint.can_check(self.peer(), now) {
+                self.verifier.occasion = Occasion::Need;
+            }
             let (offered, known) = (&offer.platforms, &endpoint.config.verifies);
             return self.fail(endpoint, format!("could not be checked: the prover offers {offered:?} and the verifier checks {known:?}"), now);
         };
@@ -250,7 +254,9 @@ impl Meeting {
             self.verifier.stage = Stage::Drafted(Box::new(record));
         } else {
             // The peer has passed, and must not lose the records that it has for our want of a key.
-            endpoint.note_shown(&record, now);
+            if self.verifier.occasion == Occasion::Check {
+                endpoint.settle_check(full, &facts, now);
+            }
             self.refuse(endpoint, vec![NO_KEY.into()], NO_KEY.into(), now);
         }
         Ok(())

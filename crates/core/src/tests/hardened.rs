@@ -268,7 +268,7 @@ fn a_hardened_node_neither_keeps_nor_spreads_an_unsigned_record_of_a_refused_nod
 
 #[test]
 fn a_verifier_without_a_key_does_not_hold_that_against_the_peer_that_it_checks() {
-    let (mut net, policy) = (Net::new(), policy(&[1], &[], "reattest_share = 1"));
+    let (mut net, policy) = (Net::new(), policy(&[1, 2], &[], "reattest_share = 1"));
     let [node, relay, subject] = [(); 3].map(|()| net.add_hardened(1, &policy));
     net.chain(&[node, relay, subject]);
     let (old, records) = (net.at(node), Vec::from_iter(net.at(node).records()));
@@ -276,7 +276,13 @@ fn a_verifier_without_a_key_does_not_hold_that_against_the_peer_that_it_checks()
         Endpoint::new(old.key().public_key(), policy, old.config().clone(), [1; 32]).unwrap();
     records.into_iter().for_each(|record| net.plant(node, record));
     assert!(net.at(node).owes_spot_check(net.id(subject), START));
-    assert!(!net.meet(node, subject).saw_mismatch(0) && net.trusts(node, subject));
+    assert!(!net.clone().meet(node, subject).saw_mismatch(0));
+    for code in [1, 2] {
+        let mut net = net.clone();
+        net.nodes[subject].profile = profile(code);
+        net.meet(node, subject);
+        assert_eq!(net.trusts(node, subject), code == 1);
+    }
 }
 
 #[test]
@@ -295,4 +301,20 @@ fn a_draft_that_is_held_back_cannot_date_the_record_later() {
         let replies = decode(&net.step(&mut link, 0, &encode(&[held.unwrap()])));
         assert_eq!(replies.iter().any(|reply| matches!(reply, Message::Signed(_))), signs);
     }
+}
+
+#[test]
+fn offering_a_short_lifetime_does_not_shorten_a_refusal() {
+    let mut net = network(Mode::Hardened);
+    let lie = about(net.id(OUTDATED), START);
+    let [subject, issuer] = [OUTDATED, BROKEN].map(|node| net.epoch_key(node, TODAY));
+    let proof = Proof::sign(&lie.facts, lie.profile.id(), &subject, net.id(BROKEN), &issuer);
+    offer(&mut net, [Record { proof: Some(proof), ..lie }]);
+    assert!(net.trusts(VICTIM, OUTDATED));
+    net.reload(OUTDATED, &policy(&[1], &[], "lifetime = \"1m\""));
+    let mut link = net.connect(VICTIM, OUTDATED, false);
+    link.ends[0].reattest();
+    net.drive(&mut link);
+    net.wait(&mut [], 5 * MINUTE);
+    assert!(!net.trusts(VICTIM, OUTDATED));
 }

@@ -67,7 +67,10 @@ async fn two_vendors_trust_each_other_through_bridges_and_not_without() {
     until("all trust each other", || all_trust(&nodes)).await;
     assert!(!nodes[1].peer(nodes[3].id()).unwrap().direct);
     let error = nodes[1].reattest(nodes[3].id()).await.unwrap_err().to_string();
-    assert!(error.contains("does not verify tdx") && nodes[1].is_trusted(nodes[3].id()), "{error}");
+    assert!(
+        error.contains("could not be checked") && nodes[1].is_trusted(nodes[3].id()),
+        "{error}"
+    );
 }
 
 #[tokio::test]
