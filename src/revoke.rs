@@ -64,7 +64,7 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
         for signed in signed {
             let earlier = Revocation::from_bytes(&text::parse_hex(signed)?)
                 .context("an earlier revocation is damaged")?;
-            // A node also relays strangers' revocations, which our signature must not make real.
+            // The node's host may have written this answer, so we repeat only our own word.
             if earlier.signer() == operator.public_key() && earlier.is_signed_for(&network) {
                 targets.extend(earlier.targets().cloned());
             }

@@ -223,19 +223,23 @@ fn a_policy_that_requires_a_list_trusts_nobody_until_one_is_signed() {
 }
 
 #[test]
-fn a_list_does_not_adopt_a_revocation_that_the_node_only_relays() {
+fn a_list_does_not_adopt_another_keys_revocation() {
     let network = Network::init(2, &[]);
     let stranger = network.command(&["keygen", "stranger.key"]).stdout;
     let policy = fs::read_to_string(network.path("policy.toml")).unwrap();
     let operators = policy.lines().find(|line| line.starts_with("operators")).unwrap();
-    let lax = policy.replace(operators, &format!("operators = '{}'", stranger.trim()));
+    let lax =
+        policy.replace(operators, &operators.replace(']', &format!(", '{}']", stranger.trim())));
     fs::write(network.path("lax.toml"), lax).unwrap();
     network.edit("node-0.toml", |text| text.replace("policy.toml", "lax.toml"));
     let _running = network.start_trusting(2);
     let victim = "ab".repeat(32);
     assert_eq!(network.ask(0, &["revoke", "--key", "stranger.key", "--node", &victim]).status, 0);
     until("the other node holds it", || network.status(1)["revocations"] == 1);
-    assert_eq!(network.revoke(1, &["--list"]).json()["targets"], serde_json::json!([]));
+    // Node 0 reports it as an operator's, and node 1 only relays it.
+    for node in [0, 1] {
+        assert_eq!(network.revoke(node, &["--list"]).json()["targets"], serde_json::json!([]));
+    }
 }
 
 #[test]
