@@ -179,6 +179,12 @@ impl Builder {
                 "`verify` names the unknown platform `{unknown}`; the nearest known is `{nearest}`"
             )));
         }
+        if self.policy_file.as_ref().is_some_and(|file| file.is_signed() && !file.names_network()) {
+            return Err(Error::Config(format!(
+                "`policy_keys` needs the network named beside it, or the host could swap in another network's signed policy; add network = {:?}",
+                self.policy.network()
+            )));
+        }
         let schemas = registry.schemas();
         let own = schemas.iter().filter(|schema| {
             self.attesters.iter().any(|attester| attester.platform() == schema.platform)
@@ -244,15 +250,8 @@ impl Builder {
         self.check(&registry)?;
         let (listeners, addresses) = self.bind().await?;
         let socket = self.socket.as_deref().map(api::Socket::bind).transpose()?;
-        let signed = self.policy_file.as_ref().filter(|file| file.is_signed());
-        if signed.is_some_and(|file| !file.names_network()) {
-            return Err(Error::Config(format!(
-                "`policy_keys` needs the network named beside it, or the host could swap in another network's signed policy; add network = {:?}",
-                self.policy.network()
-            )));
-        }
         let (store, contents) = self.open_store().await?;
-        if let Some(file) = signed {
+        if let Some(file) = self.policy_file.as_ref().filter(|file| file.is_signed()) {
             file.check_version(&self.policy, contents.policy_version)?;
         }
 

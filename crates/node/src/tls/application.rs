@@ -14,9 +14,13 @@ use crate::shared::Shared;
 use crate::tunnel::Admit;
 use crate::{Error, Node};
 
-/// Weak, so that a configuration that outlives its node does not keep the store open.
 #[derive(Debug)]
-struct Trusted(Weak<Shared>, Admit, Role);
+struct Trusted {
+    /// Weak, so that a configuration that outlives its node does not keep the store open.
+    shared: Weak<Shared>,
+    admit: Admit,
+    role: Role,
+}
 
 impl Terms for Trusted {
     /// An application chooses its ALPN, reads its exporter and may relay a stranger's bytes. If its
@@ -26,14 +30,14 @@ impl Terms for Trusted {
 
     fn admit(&self, key: PublicKey) -> Result<(), rustls::Error> {
         let refusal = CertificateError::ApplicationVerificationFailure;
-        let shared = self.0.upgrade().ok_or(refusal.clone())?;
+        let shared = self.shared.upgrade().ok_or(refusal.clone())?;
         let id = NodeKey::new(&shared.network_name, key).map_err(|_| refusal.clone())?.id();
-        if self.2 == Role::Dialler && self.1.is_reflection(&shared, id) {
+        if self.role == Role::Dialler && self.admit.is_reflection(&shared, id) {
             return Err(refusal.into());
-        } else if self.1.holds(&shared, id) {
+        } else if self.admit.holds(&shared, id) {
             return Ok(());
         }
-        tracing::info!(peer = %id.short(), "refused an application's peer: {}", self.1.why_not(&shared, id));
+        tracing::info!(peer = %id.short(), "refused an application's peer: {}", self.admit.why_not(&shared, id));
         Err(refusal.into())
     }
 }
@@ -71,7 +75,8 @@ impl Node {
         admit.check_rules(&self.policy()).map_err(Error::Config)?;
         let identity = &self.shared.identity;
         let signer = Arc::new(Labelled(signing_key(identity)?));
-        configs(identity.public_key(), signer, Trusted(Arc::downgrade(&self.shared), admit, role))
+        let terms = Trusted { shared: Arc::downgrade(&self.shared), admit, role };
+        configs(identity.public_key(), signer, terms)
     }
 
     /// A rustls server that proves this node's key, and takes only clients that `admit` covers.
