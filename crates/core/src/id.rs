@@ -41,6 +41,30 @@ impl NodeId {
     }
 }
 
+/// A node's key, checked to be strong, with the ID that it has in one network.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct NodeKey {
+    pub(crate) key: PublicKey,
+    pub(crate) id: NodeId,
+}
+
+impl NodeKey {
+    /// Refuses a weak key (trust rule 5).
+    pub fn new(network: &str, key: PublicKey) -> Result<Self, WeakKey> {
+        key.check_strong().map(|()| Self { key, id: NodeId::of(network, &key) })
+    }
+
+    /// The node's ID.
+    pub fn id(&self) -> NodeId {
+        self.id
+    }
+
+    /// The node's key.
+    pub fn public_key(&self) -> PublicKey {
+        self.key
+    }
+}
+
 impl HardwareId {
     /// The digest of a raw hardware ID, or `None` if it is masked (all zero).
     ///
@@ -48,6 +72,12 @@ impl HardwareId {
     pub fn of(raw: &[u8]) -> Option<Self> {
         let end = raw.iter().rposition(|&byte| byte != 0)?;
         Some(Self(hash128("hardware-id", &[&raw[..=end]])))
+    }
+
+    /// The machines that an operator may mean by `value`: a raw hardware ID, or the digest of one.
+    pub(crate) fn meant_by(value: &[u8]) -> impl Iterator<Item = Self> + use<> {
+        let as_digest = value.try_into().ok().map(Self);
+        Self::of(value).into_iter().chain(as_digest)
     }
 
     /// Whether `value`, as an operator wrote it, is this digest or the raw ID behind it.

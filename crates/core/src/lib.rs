@@ -8,11 +8,14 @@
 mod address;
 mod codec;
 mod endpoint;
+#[cfg(test)]
+mod flaw;
 mod hash;
 pub mod ibs;
 mod id;
 pub mod limits;
 mod meeting;
+mod mode;
 pub mod policy;
 mod profile;
 mod record;
@@ -29,17 +32,19 @@ mod wire;
 pub use address::{Address, AddressError};
 pub use codec::DecodeError;
 pub use endpoint::{
-    Change, Config, Endpoint, Explanation, Mode, NodeKey, OtherNetwork, PeerInfo, Refusal, Reliance,
+    Config, Endpoint, Explanation, OtherNetwork, PeerInfo, Refusal, Reliance, RevocationState,
 };
-pub use id::{HardwareId, Identity, MemberId, NodeId, PublicKey, WeakKey};
+pub use id::{HardwareId, Identity, MemberId, NodeId, NodeKey, PublicKey, WeakKey};
 pub use meeting::{
-    Appraisal, Channel, EXPORTER_LABEL, Event, Meeting, MeetingError, Outcome, Role, Task,
+    Appraisal, Channel, EXPORTER_LABEL, Event, Meeting, MeetingError, Membership, Outcome, Role,
+    Task,
 };
+pub use mode::Mode;
 pub use policy::{Judgement, Policy, PolicyError, Standing};
 pub use profile::{Claim, Fingerprint, Platform, Profile, ProfileError, ProfileId};
 pub use record::{Facts, Proof, Record};
 pub use revocation::{Revocation, RevocationError, Target};
 pub use schema::{ClaimKind, ClaimSpec, Schema};
-pub use table::Declined;
+pub use table::{Change, Declined};
 pub use time::Timestamp;
 pub use wire::Traffic;

@@ -8,6 +8,8 @@ pub const MAX_POLICY_BYTES: usize = 4 << 20;
 pub const MAX_NETWORK_BYTES: usize = 128;
 /// A record's life.
 pub const MAX_LIFETIME: Duration = Duration::from_secs(366 * 86_400);
+/// How long a record may outlive the certificates and collateral that its evidence was checked with.
+pub const COLLATERAL_GRACE: Duration = Duration::from_secs(86_400);
 /// Evidence with its endorsements. Real ones take 5 to 30 KiB.
 pub const MAX_EVIDENCE_BYTES: usize = 256 << 10;
 /// A message from a peer that is not trusted: evidence, or a full list of revocations.

@@ -29,6 +29,9 @@ pub struct ClaimSpec {
     pub is_code: bool,
     /// Whether it may differ for every instance, so that a subject may ask to leave it out.
     pub is_omittable: bool,
+    /// Whether it describes the verifier's collateral and not the subject, as `crl_checked` does.
+    /// Two verifiers may differ on such a claim, and neither is wrong.
+    pub describes_collateral: bool,
     /// What an allow rule accepts when it is silent on this claim; empty for anything.
     pub defaults: Vec<Claim>,
     /// The claim exists only where another has this value, as `mrtd` does on Azure with TDX.
@@ -40,7 +43,15 @@ impl ClaimSpec {
     pub fn new(name: impl Into<String>, kind: ClaimKind) -> Self {
         let name = name.into();
         let defaults = if name == "debug" { vec![Claim::Bool(false)] } else { Vec::new() };
-        Self { name, kind, is_code: false, is_omittable: false, defaults, only_if: None }
+        Self {
+            describes_collateral: name == "crl_checked",
+            name,
+            kind,
+            is_code: false,
+            is_omittable: false,
+            defaults,
+            only_if: None,
+        }
     }
 
     /// Marks it as a measurement of code.
@@ -52,6 +63,12 @@ impl ClaimSpec {
     /// Lets a subject ask to leave it out.
     pub fn omittable(mut self) -> Self {
         self.is_omittable = true;
+        self
+    }
+
+    /// Marks it as describing the verifier's collateral. `crl_checked` needs no mark.
+    pub fn about_collateral(mut self) -> Self {
+        self.describes_collateral = true;
         self
     }
 

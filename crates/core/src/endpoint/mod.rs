@@ -1,63 +1,45 @@
 //! One node's side of the protocol: all the state that its meetings share.
 
 mod config;
+mod dialling;
+mod explain;
 mod intake;
-mod memo;
+mod outgoing;
+mod refusals;
 mod renewal;
+mod revocations;
 mod snapshot;
+mod stalemates;
 mod view;
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
-pub use config::{Config, Mode};
+pub use config::Config;
+pub use explain::Explanation;
 pub(crate) use intake::Intake;
-pub use view::{Explanation, PeerInfo, Refusal, Reliance};
+pub(crate) use outgoing::next_batch;
+pub use refusals::Refusal;
+pub use revocations::RevocationState;
+pub(crate) use revocations::{Added, Origin};
+pub(crate) use stalemates::Revisions;
+pub use view::{PeerInfo, Reliance};
 
-use crate::hash::Entropy;
+use crate::hash::{Entropy, hash128};
 use crate::ibs::EpochKey;
-use crate::id::{NodeId, PublicKey, WeakKey};
+use crate::id::{NodeId, NodeKey, PublicKey, WeakKey};
 use crate::policy::{Policy, Standing};
 use crate::record::Facts;
-use crate::revocation::{Revocation, RevocationError, Revocations};
 use crate::sync::Salt;
-use crate::table::Table;
+use crate::table::{Bounds, Change, Table};
 use crate::time::Timestamp;
-use crate::wire::Summary;
+use dialling::Rechecks;
+use refusals::Refusals;
+use renewal::Renewal;
+use revocations::Revocations;
+use stalemates::Stalemates;
 
-/// A node's key, checked to be strong, with the ID that it has in one network.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct NodeKey {
-    pub(crate) key: PublicKey,
-    pub(crate) id: NodeId,
-}
-
-impl NodeKey {
-    /// Refuses a weak key (trust rule 5).
-    pub fn new(network: &str, key: PublicKey) -> Result<Self, WeakKey> {
-        key.check_strong().map(|()| Self { key, id: NodeId::of(network, &key) })
-    }
-
-    /// The node's ID.
-    pub fn id(&self) -> NodeId {
-        self.id
-    }
-
-    /// The node's key.
-    pub fn public_key(&self) -> PublicKey {
-        self.key
-    }
-}
-
-/// A node has become trusted, or has ceased to be.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
-#[non_exhaustive]
-pub struct Change {
-    /// The node.
-    pub id: NodeId,
-    /// What it is now.
-    pub trusted: bool,
-}
+/// Places in the table are 32 bits wide, and the two bounds on records add up.
+const MAX_BOUND: usize = 1 << 30;
 
 /// The new policy is for another network, in which every ID would differ.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -70,17 +52,16 @@ pub struct OtherNetwork;
 /// [`Self::deadline`], and poll the open meetings then and whenever [`Self::revision`] has moved.
 #[derive(Clone)]
 pub struct Endpoint {
-    pub(crate) me: NodeKey,
+    me: NodeKey,
     pub(crate) config: Config,
     pub(crate) table: Table,
     pub(crate) revocations: Revocations,
-    pub(crate) memos: memo::Memos,
+    pub(crate) stalemates: Stalemates,
+    pub(crate) refusals: Refusals,
     pub(crate) entropy: Entropy,
-    renewal: renewal::Renewal,
+    renewal: Renewal,
+    rechecks: Rechecks,
     epoch_keys: Vec<EpochKey>,
-    refusals: VecDeque<Refusal>,
-    /// The refused nodes whose records this node has put about, and when those expire.
-    spread_refusals: Vec<(NodeId, Timestamp)>,
     /// When a list of revocations that is dated ahead begins to count.
     next_list_at: Timestamp,
     spot_check_salt: Salt,
@@ -97,25 +78,32 @@ impl Endpoint {
     ) -> Result<Self, WeakKey> {
         let me = NodeKey::new(policy.network(), key)?;
         let mut entropy = Entropy::new(seed);
-        let mut table =
-            Table::new(me.id, policy, &config, [entropy.draw_u64(), entropy.draw_u64()]);
-        let revocations = Revocations::default();
-        table.fresh_until = revocations.fresh_until(&table.policy, Timestamp::default());
-        Ok(Self {
+        let bounds = Bounds {
+            skew: config.skew,
+            records: config.max_records.min(MAX_BOUND),
+            foreign_records: config.max_foreign_records.min(MAX_BOUND),
+        };
+        let mut table = Table::new(me.id, policy, bounds, [entropy.draw_u64(), entropy.draw_u64()]);
+        if config.report_changes {
+            table.report_changes();
+        }
+        let mut endpoint = Self {
             me,
             config,
             table,
-            revocations,
-            memos: memo::Memos::default(),
-            renewal: renewal::Renewal::new(entropy.draw_u64()),
+            revocations: Revocations::default(),
+            stalemates: Stalemates::default(),
+            refusals: Refusals::default(),
+            renewal: Renewal::new(entropy.draw_u64()),
+            rechecks: Rechecks::default(),
             epoch_keys: Vec::new(),
-            refusals: VecDeque::new(),
-            spread_refusals: Vec::new(),
             next_list_at: Timestamp::NEVER,
-            spot_check_salt: Salt::new(crate::hash::hash128("spot-check", &[&entropy.draw()])),
+            spot_check_salt: Salt::new(hash128("spot-check", &[&entropy.draw()])),
             attestations_verified: 0,
             entropy,
-        })
+        };
+        endpoint.date_lists(Timestamp::default());
+        Ok(endpoint)
     }
 
     /// This node's ID.
@@ -135,7 +123,7 @@ impl Endpoint {
 
     /// The policy in force.
     pub fn policy(&self) -> &Arc<Policy> {
-        &self.table.policy
+        self.table.policy()
     }
 
     /// How far `id` is trusted.
@@ -145,12 +133,12 @@ impl Endpoint {
 
     /// How many other nodes are trusted, as of the last time that the endpoint was given.
     pub fn trusted_count(&self) -> usize {
-        self.table.trusted
+        self.table.trusted_count()
     }
 
     /// How many records the table holds, whether they count or not.
     pub fn record_count(&self) -> usize {
-        self.table.shelf.len()
+        self.table.records().len()
     }
 
     /// How many times a peer's evidence has been checked here and found genuine and bound.
@@ -158,19 +146,23 @@ impl Endpoint {
         self.attestations_verified
     }
 
+    pub(crate) fn count_attestation(&mut self) {
+        self.attestations_verified += 1;
+    }
+
     /// Rises whenever there may be something new to tell a peer or to store.
     pub fn revision(&self) -> u64 {
-        self.table.revision + self.revocations.arrivals()
+        self.table.revision() + self.table.findings().revision() + self.revocations.arrivals()
     }
 
     /// The next change in who is trusted, if [`Config::report_changes`] is set.
     pub fn poll_change(&mut self) -> Option<Change> {
-        self.table.changes.as_mut()?.pop_front()
+        self.table.poll_change()
     }
 
     /// When something next expires.
     pub fn deadline(&self) -> Timestamp {
-        self.table.next_due.min(self.next_list_at)
+        self.table.deadline().min(self.next_list_at)
     }
 
     /// Drops what has expired. Cheap when nothing has.
@@ -178,7 +170,7 @@ impl Endpoint {
         if now >= self.next_list_at {
             self.apply_revocations(now);
         }
-        self.table.expire(now);
+        self.table.handle_timeout(now);
     }
 
     /// Says that the wall clock, which should read `from`, reads `to`. Call it before passing the
@@ -186,9 +178,11 @@ impl Endpoint {
     pub fn handle_clock_step(&mut self, from: Timestamp, to: Timestamp) {
         self.handle_timeout(from);
         if to < from {
-            self.memos.clear();
+            // Each of these holds times that now lie far ahead, and would wait for them.
+            self.stalemates.clear();
             self.renewal.reset();
-            self.spread_refusals.clear();
+            self.refusals.forget_spread();
+            self.rechecks = Rechecks::default();
         }
         self.date_lists(to);
         self.table.step_clock(from, to);
@@ -201,66 +195,9 @@ impl Endpoint {
         }
         self.revocations.reindex(&policy);
         self.table.set_policy(policy, now);
-        self.shorten_witnessed();
-        self.memos.clear();
+        self.stalemates.clear();
         self.apply_revocations(now);
         Ok(())
-    }
-
-    /// Takes a revocation from an operator whom the policy names. Returns whether it was news.
-    pub fn revoke(
-        &mut self,
-        revocation: Revocation,
-        now: Timestamp,
-    ) -> Result<bool, RevocationError> {
-        if !self.is_operator(&revocation) {
-            return Err(RevocationError::UnknownSigner(revocation.signer()));
-        }
-        let is_news = self.add_revocation(revocation, now)?;
-        if is_news {
-            self.apply_revocations(now);
-        }
-        Ok(is_news)
-    }
-
-    /// All the revocations held, oldest first, whoever signed them.
-    pub fn revocations(&self) -> impl Iterator<Item = &Revocation> {
-        self.revocations.since(0).map(|(_, revocation)| revocation)
-    }
-
-    /// Rises whenever a revocation is added.
-    pub fn revocations_revision(&self) -> u64 {
-        self.revocations.arrivals()
-    }
-
-    pub(crate) fn is_operator(&self, revocation: &Revocation) -> bool {
-        self.policy().operators().contains(&revocation.signer())
-    }
-
-    /// Returns whether it was news. It has no effect on the table until it is applied.
-    pub(crate) fn add_revocation(
-        &mut self,
-        revocation: Revocation,
-        now: Timestamp,
-    ) -> Result<bool, RevocationError> {
-        self.revocations.add(revocation, &self.table.policy, now + self.config.skew, true)
-    }
-
-    fn date_lists(&mut self, now: Timestamp) {
-        let (policy, skew) = (&self.table.policy, self.config.skew);
-        let next = self.revocations.list_dates(policy).filter(|&date| date > now + skew).min();
-        self.next_list_at = next.map_or(Timestamp::NEVER, |date| date - skew);
-        self.table.fresh_until = self.revocations.fresh_until(policy, now + skew);
-    }
-
-    pub(crate) fn apply_revocations(&mut self, now: Timestamp) {
-        self.date_lists(now);
-        let (policy, revocations) = (self.table.policy.clone(), &self.revocations);
-        self.table.retain(now, |facts, rated, copy| {
-            let mut profiles = copy.custody.profiles.iter().chain([&rated.profile]);
-            revocations.bars_record(facts, copy.proof.as_deref()).is_none()
-                && profiles.all(|profile| revocations.bars_profile(profile, &policy).is_none())
-        });
     }
 
     /// Adds a signing key for hardened mode, and drops those that are used up.
@@ -281,24 +218,13 @@ impl Endpoint {
         let share = self.policy().reattest_share();
         share > 0.0
             && self.spot_check_salt.hash(&id.0) as f64 <= share * u64::MAX as f64
-            && !self.table.witnessed.contains_key(&id)
+            && self.table.findings().get(id).is_none()
             && self.can_check(id, now)
     }
 
     /// Whether `id` is trusted on a platform that this node verifies.
     pub(crate) fn can_check(&self, id: NodeId, now: Timestamp) -> bool {
-        self.table
-            .counting(id, now)
-            .any(|slot| self.config.verifies.contains(slot.rated.profile.platform()))
-    }
-
-    pub(crate) fn summary(&self, salt: Salt) -> Summary {
-        let shelf = &self.table.shelf;
-        Summary {
-            count: shelf.len() as u64,
-            digest: salt.name(shelf.digest()),
-            revision: self.table.revision,
-        }
+        self.table.counting(id, now).any(|held| self.config.can_verify(held.profile()))
     }
 }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::Endpoint;
 use crate::id::NodeId;
 use crate::record::rounding;
+use crate::table::HeldRecord;
 use crate::time::Timestamp;
 
 #[derive(Debug, Clone)]
@@ -24,15 +25,15 @@ impl Renewal {
     }
 
     pub(super) fn reset(&mut self) {
-        (self.asked, self.outdated) = (None, None);
+        self.asked = None;
+        self.outdated = None;
     }
 }
 
 impl Endpoint {
     /// Has this node renew as soon as that makes a new record, which spreads a changed address.
     pub fn renew_soon(&mut self) {
-        self.renewal.outdated =
-            self.table.shelf.about(self.id()).map(|(_, slot)| slot.facts.attested_at).max();
+        self.renewal.outdated = self.table.about(self.id()).map(|own| own.facts.attested_at).max();
     }
 
     /// When this node wants to be attested again; long past if it knows no record of itself.
@@ -40,26 +41,23 @@ impl Endpoint {
         if self.config.attests.is_empty() || !self.config.gossip {
             return Timestamp::NEVER;
         }
-        let own = self
-            .table
-            .shelf
-            .about(self.id())
-            .map(|(_, slot)| slot)
-            .filter(|slot| slot.clean_copies().next().is_some());
+        let own = || self.table.about(self.id()).filter(|own| own.is_vouched_for());
         // A record that the policy refuses, as from a verifier with no CRL, renews nothing, unless
         // this node's own policy accepts no record of it.
-        let due = own.map(|slot| {
-            let (from, life) = (
-                slot.facts.attested_at,
-                self.table.counts_until(slot).since(slot.facts.attested_at),
-            );
-            let age = match Some(from) <= self.renewal.outdated {
-                true => rounding(life),
-                false => life * self.renewal.point / 1000,
-            };
-            (self.is_acceptable(slot), from + age)
-        });
-        due.max().map(|(_, due)| due).unwrap_or_default()
+        let accepted = own().filter(|own| self.is_acceptable(own));
+        let due = accepted.map(|own| self.renewal_of(own)).max();
+        due.or_else(|| own().map(|own| self.renewal_of(own)).max()).unwrap_or_default()
+    }
+
+    fn renewal_of(&self, own: &HeldRecord) -> Timestamp {
+        let attested_at = own.facts.attested_at;
+        let life = self.table.counts_until(own).since(attested_at);
+        if Some(attested_at) <= self.renewal.outdated {
+            // Any sooner, the time would be rounded down to give the same record again.
+            attested_at + rounding(life)
+        } else {
+            attested_at + life * self.renewal.point / 1000
+        }
     }
 
     /// How long one attempt is given before another peer is asked.

@@ -1,37 +1,44 @@
-//! The table and the revocations as bytes, for a store to seal.
+//! What an endpoint knows, as bytes for a store to seal, and the way back.
+//!
+//! A start restores the revocations, then the records, and then the notes.
 
-use super::Endpoint;
+use std::collections::BTreeMap;
+
+use super::{Endpoint, Origin, next_batch};
 use crate::codec::{DecodeError, Put, Reader};
+use crate::id::{HardwareId, NodeId};
 use crate::profile::Profile;
 use crate::record::Record;
 use crate::revocation::{Revocation, RevocationError};
-use crate::table::{Copy, Slot};
+use crate::table::{Finding, HeldRecord, RecordCopy, Seen};
 use crate::time::Timestamp;
 use crate::wire::batch::{Batch, BatchBuilder};
+
+const REJECTED: u8 = 0;
+const UNANSWERED: u8 = 1;
+const GENUINE: u8 = 2;
 
 impl Endpoint {
     /// Every copy of every record, whether it counts or not.
     pub fn records(&self) -> impl Iterator<Item = Record> {
-        let record = |slot: &Slot, copy: &Copy| Record {
-            facts: slot.facts,
-            profile: slot.rated.profile.clone(),
+        let record = |held: &HeldRecord, copy: &RecordCopy| Record {
+            facts: held.facts,
+            profile: held.profile().clone(),
             custody: copy.custody.profiles.clone(),
-            address: slot.address.clone(),
+            address: held.address.clone(),
             proof: copy.proof.as_deref().cloned(),
         };
-        self.table
-            .shelf
-            .iter()
-            .flat_map(move |(_, slot)| slot.copies.iter().map(move |copy| record(slot, copy)))
+        let all = self.table.records().iter();
+        all.flat_map(move |(_, held)| held.copies.iter().map(move |copy| record(held, copy)))
     }
 
-    /// The records in pages, each of which [`Record::read_page`] can read by itself. Hearsay that
-    /// an attestation here has disproved is left out, or it would count again after a restart.
+    /// The records in pages, each of which [`Record::read_page`] can read by itself. Those that an
+    /// attestation here has disproved are left out, for the sake of a store that keeps no notes.
     pub fn export(&self) -> Vec<Vec<u8>> {
-        let slots = self.table.shelf.iter().map(|(_, slot)| slot);
-        let mut slots = slots.filter(|slot| !self.table.is_overridden(slot, Timestamp::default()));
+        let all = self.table.records().iter().map(|(_, held)| held);
+        let mut kept = all.filter(|held| !self.table.is_overridden(held, Timestamp::default()));
         let page = || {
-            let BatchBuilder { batch, profiles, .. } = BatchBuilder::fill(&mut slots)?;
+            let BatchBuilder { batch, profiles, .. } = next_batch(&mut kept)?;
             let mut page = Vec::new();
             page.put_list(&profiles, |page, profile| page.put_bytes(profile.as_bytes()));
             batch.encode(&mut page);
@@ -46,14 +53,92 @@ impl Endpoint {
         stored: impl IntoIterator<Item = Revocation>,
         now: Timestamp,
     ) -> Result<(), RevocationError> {
-        let (policy, latest) = (&self.table.policy, now + self.config.skew);
+        let latest = now + self.config.skew;
         // A bad one must not cost those that follow it.
         let mut result = Ok(());
         for one in stored {
-            result = result.and(self.revocations.add(one, policy, latest, false).map(drop));
+            result = result.and(self.revocations.restore(one, self.table.policy(), latest));
         }
         self.apply_revocations(now);
         result
+    }
+
+    /// What only this node knows: how its attestations ended, and where each revocation came from.
+    /// Without these notes, a restart lets hearsay count for a node that was seen to be bad.
+    pub fn export_notes(&self) -> Vec<u8> {
+        let findings = self.table.findings().iter();
+        let findings = findings.filter(|&(id, finding)| !self.has_record_for(id, finding));
+        let mut notes = Vec::new();
+        notes.put_list(&Vec::from_iter(findings), |out, (id, finding)| {
+            out.put(&id.0);
+            encode_finding(out, finding);
+        });
+        let origins = self.revocations.iter().filter(|held| held.origin != Origin::Unknown);
+        notes.put_list(&Vec::from_iter(origins), |out, held| {
+            out.put(&held.revocation.key().to_le_bytes());
+            out.put_option(held.origin.bearer(), |out, bearer| out.put(&bearer.0));
+        });
+        notes
+    }
+
+    /// Whether restoring the records will bring this finding back by itself. An adverse one has to
+    /// outlast its record.
+    fn has_record_for(&self, id: NodeId, finding: &Finding) -> bool {
+        let Seen::Genuine { profile, .. } = &finding.seen else { return false };
+        !finding.is_adverse(self.policy())
+            && self.table.about(id).any(|held| {
+                held.is_direct()
+                    && held.facts.attested_at == finding.at
+                    && *held.profile() == profile.profile
+            })
+    }
+
+    /// Takes back what [`Self::export_notes`] gave, after the revocations and the records.
+    pub fn restore_notes(&mut self, notes: &[u8], now: Timestamp) -> Result<(), DecodeError> {
+        let reader = &mut Reader(notes);
+        let findings = reader.list(notes.len(), "the number of findings", |reader| {
+            Ok((NodeId(reader.array()?), self.decode_finding(reader)?))
+        })?;
+        let origins = reader.list(notes.len(), "the number of revocations", |reader| {
+            let key = u128::from_le_bytes(reader.array()?);
+            let bearer = reader.option(|reader| reader.array().map(NodeId))?;
+            Ok((key, bearer.map_or(Origin::Operator, Origin::Peer)))
+        })?;
+        reader.finish()?;
+        for (id, finding) in findings {
+            self.table.add_finding(id, finding, now);
+        }
+        self.revocations.restore_origins(&BTreeMap::from_iter(origins), self.table.policy());
+        Ok(())
+    }
+
+    fn decode_finding(&self, reader: &mut Reader<'_>) -> Result<Finding, DecodeError> {
+        let at = reader.time()?;
+        let seen = match reader.byte()? {
+            REJECTED => Seen::Rejected,
+            UNANSWERED => Seen::Unanswered,
+            GENUINE => Seen::Genuine {
+                profile: self.table.matched(&Profile::decode(reader)?),
+                hardware: reader.option(|reader| reader.array().map(HardwareId))?,
+                expires_at: reader.time()?,
+            },
+            _ => return Err(DecodeError::Invalid("a finding's kind")),
+        };
+        Ok(Finding { seen, at })
+    }
+}
+
+fn encode_finding(out: &mut Vec<u8>, finding: &Finding) {
+    out.put_time(finding.at);
+    match &finding.seen {
+        Seen::Rejected => out.push(REJECTED),
+        Seen::Unanswered => out.push(UNANSWERED),
+        Seen::Genuine { profile, hardware, expires_at } => {
+            out.push(GENUINE);
+            out.put_bytes(profile.profile.as_bytes());
+            out.put_option(*hardware, |out, id| out.put(&id.0));
+            out.put_time(*expires_at);
+        }
     }
 }
 

@@ -1,14 +1,12 @@
 //! Connect: version, mode and a summary of the table; then, where the mode asks, membership.
 
-use super::{Channel, Meeting, MeetingError, Outcome, Role, Step, Task, Waiter};
-use crate::endpoint::{Endpoint, Mode};
-use crate::hash::hash512;
-use crate::id::MemberId;
-use crate::policy::Standing;
-use crate::sync::Salt;
+use super::io::{MeetingError, Membership, Outcome, Step, Task};
+use super::session::{Context, Party, Waiter};
+use crate::id::{MemberId, NodeId};
+use crate::mode::Mode;
 use crate::text::printable;
 use crate::time::Timestamp;
-use crate::wire::{self, MAX_CREDENTIAL_BYTES, Message, VERSION};
+use crate::wire::{self, Features, MAX_CREDENTIAL_BYTES, Message, VERSION};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Stage {
@@ -22,132 +20,148 @@ enum Stage {
 #[derive(Debug, Clone)]
 pub(super) struct Connect {
     stage: Stage,
-    pub(super) ours: wire::Connect,
-    /// A copy of ours until the peer's has come.
-    pub(super) theirs: wire::Connect,
-    pub(super) member: Option<MemberId>,
-    pub(super) member_until: Timestamp,
-    pub(super) clock_reported: bool,
+    peer: NodeId,
+    ours: wire::Connect,
+    /// A copy of ours until the peer's has come. No later step looks before then.
+    theirs: wire::Connect,
+    /// `None` in open mode.
+    membership: Option<Membership>,
 }
 
 impl Connect {
-    pub(super) fn new(endpoint: &Endpoint, channel: &Channel, salt: Salt, now: Timestamp) -> Self {
-        let trusts = |id| endpoint.standing(id, now) != Standing::Untrusted;
+    /// Sends our Connect.
+    pub(super) fn begin(cx: &mut Context<'_>) -> Self {
+        let endpoint = &*cx.endpoint;
+        let mode = endpoint.config.mode;
         let ours = wire::Connect {
             version: VERSION,
-            mode: endpoint.config.mode,
-            introduced: trusts(channel.peer.id) && trusts(endpoint.id()),
+            mode,
+            introduced: cx.trusts_peer() && endpoint.table.trusts(endpoint.id(), cx.now),
             observer: endpoint.config.observer,
-            summary: endpoint.summary(salt),
-            revocations: endpoint.revocations.digest().map(|digest| salt.name(digest)),
+            summary: cx.summary(),
+            revocations: endpoint.revocations.digest().map(|digest| cx.session.salt.name(digest)),
+            // Collateral goes only with a Draft, so the other modes save its byte.
+            features: if mode == Mode::Hardened { Features::COLLATERAL } else { Features::NONE },
         };
+        cx.send(&Message::Connect(ours));
         Self {
             stage: Stage::AwaitingConnect,
+            peer: cx.peer(),
             ours,
             theirs: ours,
-            member: None,
-            member_until: Timestamp::NEVER,
-            clock_reported: false,
+            membership: None,
         }
     }
 
     pub(super) fn is_admitted(&self) -> bool {
         self.stage == Stage::Admitted
     }
-}
 
-impl Meeting {
-    /// What the end in `role` signs or attests to, to tie itself to this connection (trust rule 4).
-    /// Both ends share the exporter, so the role and the order of the keys stop reflection.
-    pub(super) fn binding(
-        &self,
-        endpoint: &Endpoint,
-        label: &str,
-        role: Role,
-        nonce: &[u8],
-    ) -> [u8; 64] {
-        let (ours, theirs) = (&endpoint.me.key.0, &self.channel.peer.key.0);
-        let (prover, verifier) =
-            if role == self.channel.role { (ours, theirs) } else { (theirs, ours) };
-        let network = endpoint.policy().network().as_bytes();
-        hash512(
-            label,
-            &[network, &[role as u8], prover, verifier, nonce, &self.channel.exporter[..32]],
-        )
+    pub(super) fn peer(&self) -> NodeId {
+        self.peer
     }
 
-    pub(super) fn on_connect(
-        &mut self,
-        endpoint: &Endpoint,
-        message: Message,
-    ) -> Result<bool, MeetingError> {
-        match (self.connect.stage, message) {
-            (Stage::AwaitingConnect, Message::Connect(theirs)) => {
-                let ours = self.connect.ours;
-                if theirs.version != VERSION {
-                    return Err(MeetingError::Version(theirs.version));
-                } else if theirs.mode != ours.mode {
-                    return Err(MeetingError::Mode { ours: ours.mode, theirs: theirs.mode });
-                } else if self.channel.peer.key == endpoint.me.key {
-                    return Err(MeetingError::Myself);
-                }
-                (self.connect.theirs, self.pull.theirs) = (theirs, theirs.summary);
-                self.check_not_revoked(endpoint)?;
-                if ours.mode == Mode::Open {
-                    self.admit(endpoint);
-                } else {
-                    self.connect.stage = Stage::ProvingMembership;
-                    let binding = self.binding(endpoint, "member", self.channel.role, &[]);
-                    self.start(Task::ProveMembership { binding }, Waiter::Connect);
-                }
-            }
+    pub(super) fn ours(&self) -> &wire::Connect {
+        &self.ours
+    }
+
+    pub(super) fn theirs(&self) -> &wire::Connect {
+        &self.theirs
+    }
+
+    pub(super) fn member(&self) -> Option<MemberId> {
+        self.membership.as_ref().map(|membership| membership.member)
+    }
+
+    pub(super) fn member_until(&self) -> Timestamp {
+        self.membership.as_ref().map_or(Timestamp::NEVER, |membership| membership.until)
+    }
+
+    pub(super) fn handle(&mut self, cx: &mut Context<'_>, message: Message) -> Step {
+        match (self.stage, message) {
+            (Stage::AwaitingConnect, Message::Connect(theirs)) => self.handle_connect(cx, theirs),
             (Stage::AwaitingMember, Message::Member(credential)) => {
-                self.connect.stage = Stage::CheckingMember;
-                let binding = self.binding(endpoint, "member", self.channel.role.other(), &[]);
-                self.start(Task::CheckMembership { credential, binding }, Waiter::Connect);
+                self.stage = Stage::CheckingMember;
+                let binding = cx.binding("member", Party::Peer, &[]);
+                cx.start(Task::CheckMembership { credential, binding }, Waiter::Connect);
+                Ok(())
             }
-            _ => return Ok(false),
+            (_, message) => Err(MeetingError::unexpected(&message)),
         }
-        Ok(true)
     }
 
-    pub(super) fn membership_outcome(&mut self, endpoint: &Endpoint, outcome: Outcome) -> Step {
-        match (self.connect.stage, outcome) {
+    fn handle_connect(&mut self, cx: &mut Context<'_>, theirs: wire::Connect) -> Step {
+        if theirs.version != VERSION {
+            return Err(MeetingError::Version(theirs.version));
+        }
+        if theirs.mode != self.ours.mode {
+            return Err(MeetingError::Mode { ours: self.ours.mode, theirs: theirs.mode });
+        }
+        if cx.peer() == cx.endpoint.id() {
+            return Err(MeetingError::Myself);
+        }
+        self.theirs = theirs;
+        if theirs.mode == Mode::Open {
+            return self.admit(cx);
+        }
+        self.stage = Stage::ProvingMembership;
+        let binding = cx.binding("member", Party::Us, &[]);
+        cx.start(Task::ProveMembership { binding }, Waiter::Connect);
+        Ok(())
+    }
+
+    pub(super) fn handle_outcome(&mut self, cx: &mut Context<'_>, outcome: Outcome) -> Step {
+        match (self.stage, outcome) {
             (Stage::ProvingMembership, Outcome::Credential(credential))
                 if credential.len() <= MAX_CREDENTIAL_BYTES =>
             {
-                self.connect.stage = Stage::AwaitingMember;
-                self.send(&Message::Member(credential));
+                self.stage = Stage::AwaitingMember;
+                cx.send(&Message::Member(credential));
+                Ok(())
             }
             (Stage::CheckingMember, Outcome::Member(member, until)) => {
-                (self.connect.member, self.connect.member_until) = (Some(member), until);
-                self.check_not_revoked(endpoint)?;
-                self.admit(endpoint);
+                self.membership = Some(Membership::new(member, Vec::new(), until));
+                self.admit(cx)
             }
-            (_, Outcome::Rejected(why) | Outcome::Failed(why)) => {
-                return Err(MeetingError::Membership(printable(&why)));
+            (Stage::CheckingMember, Outcome::Membership(membership)) => {
+                self.membership = Some(membership);
+                self.admit(cx)
             }
-            _ => {
-                return Err(MeetingError::Membership(
-                    "the certificates are too large or could not be handled".into(),
-                ));
+            (_, outcome) => {
+                let why = outcome.failure();
+                let why = why.unwrap_or("the certificates are too large or could not be handled");
+                Err(MeetingError::Membership(printable(why)))
             }
+        }
+    }
+
+    /// A revoked peer is turned away here and no sooner. By now it has all that it needs to admit
+    /// us, and so can read the revocation that comes with our Abort.
+    fn admit(&mut self, cx: &mut Context<'_>) -> Step {
+        self.check_not_revoked(cx)?;
+        self.stage = Stage::Admitted;
+        if cx.session.channel.keep
+            && let Some(address) = cx.endpoint.config.address.clone()
+        {
+            cx.send(&Message::Here(address));
         }
         Ok(())
     }
 
-    fn admit(&mut self, endpoint: &Endpoint) {
-        self.connect.stage = Stage::Admitted;
-        if let Some(address) = endpoint.config.address.as_ref().filter(|_| self.channel.keep) {
-            self.send(&Message::Here(address.clone()));
+    /// Ends the meeting if the peer's certificate has expired, or it or its member has been revoked.
+    pub(super) fn check_still_welcome(&self, cx: &Context<'_>) -> Step {
+        if cx.now >= self.member_until() {
+            return Err(MeetingError::Membership("its certificate has expired".into()));
         }
-        self.compare_revocations(endpoint);
+        self.check_not_revoked(cx)
     }
 
-    pub(super) fn check_not_revoked(&self, endpoint: &Endpoint) -> Step {
-        endpoint
-            .revocations
-            .bars_node(self.peer(), self.connect.member)
-            .map_or(Ok(()), |target| Err(MeetingError::Revoked(target)))
+    fn check_not_revoked(&self, cx: &Context<'_>) -> Step {
+        let barred = cx.endpoint.revocations.barred();
+        let mut members = self.membership.iter().flat_map(Membership::ids);
+        match barred.node(self.peer).or_else(|| members.find_map(|id| barred.member(id))) {
+            Some(target) => Err(MeetingError::Revoked(target)),
+            None => Ok(()),
+        }
     }
 }

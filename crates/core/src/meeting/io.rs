@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use crate::address::Address;
 use crate::codec::DecodeError;
-use crate::endpoint::{Mode, NodeKey};
-use crate::id::{HardwareId, MemberId};
+use crate::id::{HardwareId, MemberId, NodeKey, PublicKey};
 use crate::limits::MAX_ROUNDS_PER_SECOND;
+use crate::mode::Mode;
 use crate::profile::{Platform, Profile, ProfileId};
 use crate::revocation::{RevocationError, Target};
 use crate::table::Declined;
 use crate::time::Timestamp;
+use crate::wire::Message;
 
 /// The label under which the TLS exporter is drawn, with no context.
 pub const EXPORTER_LABEL: &[u8] = b"EXPORTER-careful-whisper/1";
@@ -65,7 +66,7 @@ impl Channel {
 pub enum Task {
     /// Show this node's member certificate and sign `binding` with its key: [`Outcome::Credential`].
     ProveMembership { binding: [u8; 64] },
-    /// Check the peer's certificate, and its signature on `binding`: [`Outcome::Member`].
+    /// Check the peer's certificate, and its signature on `binding`: [`Outcome::Membership`].
     CheckMembership { credential: Vec<u8>, binding: [u8; 64] },
     /// Make the challenge of an interactive platform, or an empty one: [`Outcome::Challenge`].
     MakeChallenge { platform: Platform },
@@ -78,6 +79,38 @@ pub enum Task {
         endorsements: Vec<Vec<u8>>,
         challenge: Vec<u8>,
     },
+    /// As `CheckEvidence`, with these endorsements alone and no collateral remembered from earlier
+    /// checks. The evidence is ours.
+    CheckEvidenceAlone {
+        platform: Platform,
+        evidence: Vec<u8>,
+        endorsements: Vec<Vec<u8>>,
+        challenge: Vec<u8>,
+    },
+}
+
+/// What a peer's member certificate showed.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Membership {
+    /// The member.
+    pub member: MemberId,
+    /// The CAs above its certificate. Denying or revoking one shuts out every member under it.
+    pub authorities: Vec<MemberId>,
+    /// When the first of those certificates expires.
+    pub until: Timestamp,
+}
+
+impl Membership {
+    /// A member under these CAs, until then.
+    pub fn new(member: MemberId, authorities: Vec<MemberId>, until: Timestamp) -> Self {
+        Self { member, authorities, until }
+    }
+
+    /// Every ID by which the member can be denied or revoked, its own first.
+    pub fn ids(&self) -> impl Iterator<Item = MemberId> {
+        std::iter::once(self.member).chain(self.authorities.iter().copied())
+    }
 }
 
 /// Evidence that a verifier found genuine. The meeting itself then checks the binding, so that no
@@ -89,6 +122,21 @@ pub trait Appraisal: Send + Sync {
     fn hardware(&self) -> Option<HardwareId>;
     /// Whether the evidence carries exactly this user data.
     fn is_bound_to(&self, user_data: &[u8; 64]) -> bool;
+
+    /// When the first of the certificates and collateral used expires, if any does.
+    fn valid_until(&self) -> Option<Timestamp> {
+        None
+    }
+
+    /// What an operator should know, such as that no CRL was checked. Safe to print.
+    fn warnings(&self) -> &[String] {
+        &[]
+    }
+
+    /// The endorsements that the verifier used from its memory, being newer than those given.
+    fn remembered(&self) -> &[Vec<u8>] {
+        &[]
+    }
 }
 
 /// The result of a [`Task`].
@@ -105,10 +153,32 @@ pub enum Outcome {
         endorsements: Vec<Vec<u8>>,
     },
     Verified(Arc<dyn Appraisal>),
-    /// The task was done and the answer is no. The peer is told the text.
+    /// The task was done and the answer is no. The peer is told the text. Rejected evidence
+    /// overrides every record of the peer, until it passes an attestation here.
     Rejected(String),
-    /// The task could not be done. The peer is told the text.
+    /// The task could not be done with what the peer gave. The peer is told the text.
     Failed(String),
+    /// As `Member`, with the CAs above the member.
+    Membership(Membership),
+    /// The evidence is rejected for its dates alone, as when the peer's collateral has expired in
+    /// a vendor's outage. That shows nothing bad about the peer, so its records stand.
+    OutOfDate(String),
+    /// The task could not be done for a reason of this node's own, which is never held against the
+    /// peer. The peer is told the text.
+    Unavailable(String),
+}
+
+impl Outcome {
+    /// The text of any outcome that is a failure.
+    pub fn failure(&self) -> Option<&str> {
+        match self {
+            Self::Rejected(why)
+            | Self::Failed(why)
+            | Self::OutOfDate(why)
+            | Self::Unavailable(why) => Some(why),
+            _ => None,
+        }
+    }
 }
 
 /// Something worth a log line.
@@ -128,6 +198,13 @@ pub enum Event {
     ClockOff { by: Duration, ahead: bool },
     /// Some of the peer's records were not taken.
     Declined { count: usize, why: Declined },
+    /// The verifier had this to say of evidence on which the peer is now trusted.
+    VerifierWarned { warning: String },
+    /// The peer brought revocations by a signer whom the policy does not name, and the room for
+    /// relaying those is full. Either they or older ones were dropped.
+    RelayRoomFull { signer: PublicKey },
+    /// The peer brought a revocation by one of this node's operators, and there is no room for it.
+    RevocationsFull,
 }
 
 /// Why a meeting ended early.
@@ -162,3 +239,12 @@ pub enum MeetingError {
     #[error("the peer ended the meeting, saying: {0}")]
     Aborted(String),
 }
+
+impl MeetingError {
+    pub(super) fn unexpected(message: &Message) -> Self {
+        Self::OutOfOrder(message.kind().1)
+    }
+}
+
+/// The result of a part of a meeting. An error ends the meeting.
+pub(super) type Step = Result<(), MeetingError>;

@@ -1,5 +1,6 @@
 //! The local policy: which profiles this node trusts, and which of them may vouch for others.
 
+mod judge;
 mod parse;
 mod rule;
 pub mod signed;
@@ -10,12 +11,15 @@ mod tests;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use rule::{ExternalCondition, Reason};
+pub use judge::{Judgement, Standing};
+pub(crate) use judge::{MatchedProfile, Route, Subject};
+pub use rule::{ConditionError, ExternalCondition, Reason};
 pub use source::PolicyError;
 
 use crate::id::{HardwareId, PublicKey};
 use crate::profile::{Fingerprint, Platform, Profile};
-use crate::schema::Schema;
+use crate::schema::{ClaimSpec, Schema};
+use crate::text::printable;
 use rule::Rule;
 
 /// Turns a rule's `rego` path and its `rego_sha256`, if given, into a condition.
@@ -26,6 +30,7 @@ pub type ConditionLoader<'a> =
 #[derive(Debug, Clone)]
 pub struct Policy {
     digest: [u8; 32],
+    content_digest: [u8; 32],
     network: String,
     version: u64,
     lifetime: Duration,
@@ -35,36 +40,6 @@ pub struct Policy {
     allow: Vec<Rule>,
     deny: Vec<Rule>,
     schemas: Vec<Schema>,
-}
-
-/// How far a node is trusted.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Standing {
-    /// Not at all.
-    Untrusted,
-    /// For itself, but its word on others counts for nothing.
-    Trusted,
-    /// For itself and for the records that it passes on.
-    Voucher,
-}
-
-/// What a policy makes of one directly attested node.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Judgement {
-    /// The result.
-    pub standing: Standing,
-    /// The names of the allow rules that admit it; empty if it is refused.
-    pub rules: Vec<String>,
-    /// Why it is refused; empty if it is not.
-    pub reasons: Vec<Reason>,
-}
-
-impl Judgement {
-    /// Whether the node is trusted.
-    pub fn is_accepted(&self) -> bool {
-        self.standing != Standing::Untrusted
-    }
 }
 
 /// One allow rule, for listing.
@@ -79,20 +54,6 @@ pub struct RuleSummary {
     pub vouch: bool,
     /// What an operator may not have meant.
     pub warnings: Vec<String>,
-}
-
-/// The rules that one profile's claims match, worked out once for all the nodes that share it.
-#[derive(Debug, Clone)]
-pub(crate) struct Matches {
-    allow: Vec<usize>,
-    deny: Vec<usize>,
-    /// Whether the profile may stand in a record's custody.
-    pub(crate) may_relay: bool,
-}
-
-/// The machines that an operator may mean by `value`: a raw hardware ID, or the digest of one.
-pub(crate) fn machines(value: &[u8]) -> impl Iterator<Item = HardwareId> + use<> {
-    HardwareId::of(value).into_iter().chain(value.try_into().ok().map(HardwareId))
 }
 
 impl Policy {
@@ -113,6 +74,11 @@ impl Policy {
     /// A hash of the text, to tell whether a file has changed.
     pub fn digest(&self) -> [u8; 32] {
         self.digest
+    }
+
+    /// A hash of the text without its signature, which stays the same when another key signs it.
+    pub fn content_digest(&self) -> [u8; 32] {
+        self.content_digest
     }
 
     /// The network's name.
@@ -174,105 +140,36 @@ impl Policy {
 
     /// Judges a node whose evidence was checked here.
     pub fn judge(&self, profile: &Profile, hardware: Option<HardwareId>) -> Judgement {
-        self.judge_matches(profile, &self.matches(profile), hardware, true)
+        let matched = self.match_rules(profile);
+        self.judgement(Subject { profile: &matched, hardware, route: Route::Direct })
     }
 
-    pub(crate) fn matches(&self, profile: &Profile) -> Matches {
-        let schema = self.schema(profile.platform());
-        let matching = |rules: &[Rule], test: &dyn Fn(&Rule) -> bool| -> Vec<usize> {
-            rules
-                .iter()
-                .enumerate()
-                .filter(|(_, rule)| test(rule))
-                .map(|(index, _)| index)
-                .collect()
-        };
-        let allow = matching(&self.allow, &|rule| {
-            rule.unmet(profile, schema).is_some_and(|unmet| unmet.is_empty())
-        });
-        let deny = matching(&self.deny, &|rule| rule.denial(profile, schema).is_some());
-        // Custody shows profiles and no machines, so hardware lists cannot apply to it.
-        let may_relay = allow.iter().any(|&index| self.allow[index].vouch)
-            && deny.iter().all(|&index| !self.deny[index].hardware.is_empty());
-        Matches { allow, deny, may_relay }
+    /// What an operator may not have meant, in sentences that are safe to print.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for rule in self.rules() {
+            let name = printable(&rule.name);
+            warnings.extend(rule.warnings.iter().map(|it| format!("rule \"{name}\": {it}")));
+        }
+        if !self.allow.iter().any(|rule| rule.vouch) {
+            warnings.push(
+                "no rule has vouch = true, so nothing is learnt by gossip and every pair has to attest"
+                    .into(),
+            );
+        }
+        if self.operators.is_empty() {
+            warnings.push("no `operators` are named, so nothing can be revoked".into());
+        }
+        warnings
     }
 
-    fn admitting<'a>(
-        &'a self,
-        matches: &'a Matches,
-        hardware: Option<HardwareId>,
-        direct: bool,
-    ) -> impl Iterator<Item = &'a Rule> {
-        let denied = matches.deny.iter().any(|&index| self.deny[index].denies_machine(hardware));
-        let rules = matches.allow.iter().map(|&index| &self.allow[index]);
-        rules.filter(move |rule| {
-            !denied && rule.admits_machine(hardware) && (direct || !rule.direct)
-        })
-    }
-
-    pub(crate) fn standing(
-        &self,
-        matches: &Matches,
-        hardware: Option<HardwareId>,
-        direct: bool,
-    ) -> Standing {
-        let standing = |rule: &Rule| if rule.vouch { Standing::Voucher } else { Standing::Trusted };
-        self.admitting(matches, hardware, direct).map(standing).max().unwrap_or(Standing::Untrusted)
-    }
-
-    pub(crate) fn judge_matches(
+    /// Whether the schema of `profile`'s platform has a claim of this name that passes `test`.
+    pub(crate) fn claim_is(
         &self,
         profile: &Profile,
-        matches: &Matches,
-        hardware: Option<HardwareId>,
-        direct: bool,
-    ) -> Judgement {
-        let standing = self.standing(matches, hardware, direct);
-        let rules =
-            self.admitting(matches, hardware, direct).map(|rule| rule.name.clone()).collect();
-        let reasons = match standing {
-            Standing::Untrusted => self.refusal(profile, matches, hardware, direct),
-            _ => Vec::new(),
-        };
-        Judgement { standing, rules, reasons }
-    }
-
-    fn refusal(
-        &self,
-        profile: &Profile,
-        matches: &Matches,
-        hardware: Option<HardwareId>,
-        direct: bool,
-    ) -> Vec<Reason> {
-        let schema = self.schema(profile.platform());
-        let mut reasons = Vec::new();
-        for rule in matches
-            .deny
-            .iter()
-            .map(|&index| &self.deny[index])
-            .filter(|rule| rule.denies_machine(hardware))
-        {
-            reasons.extend(rule.denial(profile, schema).into_iter().flatten());
-            reasons.extend(rule.machine_reason(hardware, true));
-        }
-        if !reasons.is_empty() {
-            return reasons;
-        }
-        for rule in &self.allow {
-            let Some(unmet) = rule.unmet(profile, schema) else { continue };
-            reasons.extend(unmet);
-            if !rule.admits_machine(hardware) {
-                reasons.extend(rule.machine_reason(hardware, false));
-            }
-            if rule.direct && !direct {
-                reasons.push(rule.reason("attestation", "direct", "relayed"));
-            }
-        }
-        if reasons.is_empty() {
-            reasons.extend(self.allow.iter().filter_map(|rule| {
-                Some(rule.reason("platform", rule.platform.as_ref()?, profile.platform()))
-            }));
-        }
-        reasons
+        name: &str,
+        test: impl FnOnce(&ClaimSpec) -> bool,
+    ) -> bool {
+        self.schema(profile.platform()).and_then(|schema| schema.claim(name)).is_some_and(test)
     }
 }

@@ -6,8 +6,9 @@ use toml::de::DeTable;
 
 use super::rule::{Condition, Rule, Test};
 use super::source::{Parsed, PolicyError, Source, Value};
-use super::{ConditionLoader, Policy, machines};
-use crate::id::PublicKey;
+use super::{ConditionLoader, Policy, signed};
+use crate::hash::hash256;
+use crate::id::{HardwareId, PublicKey};
 use crate::limits::{MAX_LIFETIME, MAX_NETWORK_BYTES, MAX_POLICY_BYTES};
 use crate::profile::Claim;
 use crate::schema::{ClaimKind, ClaimSpec, Schema};
@@ -37,7 +38,8 @@ pub(super) fn policy(text: &str, schemas: &[Schema], load: ConditionLoader<'_>) 
     let document = DeTable::parse(text)
         .map_err(|error| source.error(error.span().unwrap_or(0..0), error.message()))?;
     let mut policy = Policy {
-        digest: crate::hash::hash256("policy-text", &[text.as_bytes()]),
+        digest: hash256("policy-text", &[text.as_bytes()]),
+        content_digest: hash256("policy-content", &[signed::content(text).as_bytes()]),
         network: String::new(),
         version: 0,
         lifetime: Duration::from_secs(3600),
@@ -146,7 +148,8 @@ impl RuleReader<'_> {
                 }
                 ("hardware", _) => {
                     rule.hardware = source.each(value, |value| source.parsed(value, hardware))?;
-                    rule.machines = rule.hardware.iter().flat_map(|id| machines(id)).collect();
+                    rule.machines =
+                        rule.hardware.iter().flat_map(|id| HardwareId::meant_by(id)).collect();
                 }
                 ("rego", _) => {
                     let digest = table

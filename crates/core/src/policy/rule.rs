@@ -13,6 +13,23 @@ use crate::text::printable;
 pub trait ExternalCondition: fmt::Debug + Send + Sync {
     /// Whether it holds for `profile`. An error denies: an allow rule fails, a deny rule applies.
     fn holds(&self, profile: &Profile) -> Result<bool, String>;
+
+    /// As [`Self::holds`], and says whether an error may pass. By default any may.
+    fn evaluate(&self, profile: &Profile) -> Result<bool, ConditionError> {
+        self.holds(profile).map_err(ConditionError::Transient)
+    }
+}
+
+/// Why an [`ExternalCondition`] gave no answer.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ConditionError {
+    /// This profile will always get this error, as when it lacks a claim.
+    #[error("{0}")]
+    Permanent(String),
+    /// Another try may succeed, as after a timeout. The node denies for now, and asks again.
+    #[error("{0}")]
+    Transient(String),
 }
 
 /// One reason for a refusal.
@@ -27,11 +44,14 @@ pub struct Reason {
     pub expected: String,
     /// What the profile has.
     pub found: String,
+    /// It stands for a [`ConditionError::Transient`].
+    #[serde(skip)]
+    pub(super) is_transient: bool,
 }
 
 impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { rule, claim, expected, found } = self;
+        let Self { rule, claim, expected, found, .. } = self;
         write!(f, "rule \"{}\": {claim}: expected {expected}, found {found}", printable(rule))
     }
 }
@@ -80,6 +100,10 @@ fn shown(found: Option<impl fmt::Display>) -> String {
     found.map_or_else(|| "no such claim".into(), |value| value.to_string())
 }
 
+fn shown_machine(hardware: Option<HardwareId>) -> String {
+    shown(hardware.map(|id| format!("the ID with digest {id}")))
+}
+
 #[derive(Debug, Clone)]
 pub(super) struct Condition {
     pub(super) claim: String,
@@ -115,7 +139,13 @@ impl Rule {
             claim: claim.into(),
             expected: expected.to_string(),
             found: found.to_string(),
+            is_transient: false,
         }
+    }
+
+    fn condition_failed(&self, expected: &str, error: &ConditionError) -> Reason {
+        let reason = self.reason("rego", expected, printable(&error.to_string()));
+        Reason { is_transient: matches!(error, ConditionError::Transient(_)), ..reason }
     }
 
     /// As an allow rule: what `profile` fails on, or `None` if the rule is for another platform.
@@ -139,10 +169,10 @@ impl Rule {
             }
         }
         if let Some(external) = self.external.as_ref().filter(|_| unmet.is_empty()) {
-            match external.holds(profile) {
+            match external.evaluate(profile) {
                 Ok(true) => {}
                 Ok(false) => unmet.push(self.reason("rego", true, false)),
-                Err(error) => unmet.push(self.reason("rego", true, printable(&error))),
+                Err(error) => unmet.push(self.condition_failed("true", &error)),
             }
         }
         Some(unmet)
@@ -169,11 +199,11 @@ impl Rule {
             test.passes(found).unwrap_or(can_exist).then_some(())?;
             note(claim, test.to_string(), shown(found));
         }
-        match self.external.as_ref().map(|external| external.holds(profile)) {
+        match self.external.as_ref().map(|external| external.evaluate(profile)) {
             None => {}
             Some(Ok(false)) => return None,
             Some(Ok(true)) => note("rego", "true".into(), "true".into()),
-            Some(Err(error)) => note("rego", "true".into(), printable(&error)),
+            Some(Err(error)) => reasons.push(self.condition_failed("anything but true", &error)),
         }
         if reasons.is_empty() && self.hardware.is_empty() {
             let platform = profile.platform();
@@ -194,20 +224,23 @@ impl Rule {
         self.hardware.is_empty() || hardware.is_none_or(|id| self.machines.contains(&id))
     }
 
-    pub(super) fn machine_reason(
-        &self,
-        hardware: Option<HardwareId>,
-        deny: bool,
-    ) -> Option<Reason> {
-        // A long deny list would hide the entry that decided.
-        let named = hardware
-            .filter(|_| deny)
-            .and_then(|id| self.hardware.iter().find(|value| id.is_named_by(value)));
-        let listed =
-            named.map_or_else(|| any_of(self.hardware.iter().map(hex::encode)), hex::encode);
-        let expected = if deny { format!("anything but {listed}") } else { listed };
-        let found = shown(hardware.map(|id| format!("the ID with digest {id}")));
-        (!self.hardware.is_empty()).then(|| self.reason("hardware", expected, found))
+    /// As an allow rule that does not list this machine: the reason.
+    pub(super) fn machine_not_listed(&self, hardware: Option<HardwareId>) -> Reason {
+        self.reason("hardware", self.listed_machines(), shown_machine(hardware))
+    }
+
+    /// As a deny rule that covers this machine: the reason, if the rule lists machines at all.
+    pub(super) fn machine_denied(&self, hardware: Option<HardwareId>) -> Option<Reason> {
+        self.hardware.first()?;
+        // A long list would hide the entry that decided.
+        let named =
+            hardware.and_then(|id| self.hardware.iter().find(|value| id.is_named_by(value)));
+        let listed = named.map_or_else(|| self.listed_machines(), hex::encode);
+        Some(self.reason("hardware", format!("anything but {listed}"), shown_machine(hardware)))
+    }
+
+    fn listed_machines(&self) -> String {
+        any_of(self.hardware.iter().map(hex::encode))
     }
 
     /// The values that the file gives for `claim`.

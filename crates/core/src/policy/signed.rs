@@ -19,13 +19,18 @@ fn split(text: &str) -> (&str, Option<&str>) {
     }
 }
 
+/// The text that a signature covers.
+pub(super) fn content(text: &str) -> &str {
+    split(text).0
+}
+
 fn digest(body: &str) -> [u8; 64] {
     hash512("policy", &[body.as_bytes()])
 }
 
 /// Returns `text` signed by `operator`, in place of any signature that it had.
 pub fn sign(text: &str, operator: &Identity) -> String {
-    let (body, _) = split(text);
+    let body = content(text);
     format!("{body}\n\n{MARK} {}\n", hex::encode(operator.sign(&digest(body))))
 }
 

@@ -125,9 +125,11 @@ fn hardware_lists_fail_closed_and_do_not_reach_custody() {
     };
     assert_eq!(accepted(&allow), [true, false, false]);
     assert_eq!(accepted(&deny), [false, true, false]);
-    assert!(deny.matches(&profile(&[])).may_relay);
+    assert!(deny.match_rules(&profile(&[])).may_vouch);
     assert!(
-        !snp(&format!("{vouching}[[deny]]\ntcb_evaluation = 17")).matches(&profile(&[])).may_relay
+        !snp(&format!("{vouching}[[deny]]\ntcb_evaluation = 17"))
+            .match_rules(&profile(&[]))
+            .may_vouch
     );
 }
 

@@ -1,33 +1,32 @@
-//! The profiles and custodies that a table's records share, each stored and judged once, and the
-//! concerns that say which copies of a record are worth keeping.
+//! The profiles and custodies that a table's records share, each stored and matched once, and the
+//! wishes that say which copies of a record are worth keeping.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crate::policy::{Matches, Policy};
+use crate::policy::{MatchedProfile, Policy, Route};
 use crate::profile::{Profile, ProfileId};
 use crate::time::Timestamp;
 
-/// With our own two and one for the policy's verdict, the concerns fit the bits of a `u64`.
-const MAX_ADOPTED: usize = 60;
-
-/// A profile, with the rules that it matches.
-#[derive(Debug)]
-pub(crate) struct Rated {
-    pub(crate) profile: Profile,
-    pub(crate) matches: Matches,
-}
+/// With our own two wishes, and a bit for the policy's verdict, all purposes fit in a `u64`.
+const MAX_NEIGHBOURS_WISHES: usize = 60;
 
 /// The profiles of the nodes whose word a copy rests on, sorted by ID.
 #[derive(Debug)]
 pub(crate) struct Custody {
     pub(crate) ids: Vec<ProfileId>,
     pub(crate) profiles: Vec<Profile>,
-    /// Whether every one of them may vouch (trust rule 3).
-    pub(crate) is_clean: bool,
+    /// A copy can count only if this holds (trust rule 3).
+    pub(crate) all_may_vouch: bool,
+    /// One of them had no answer from a rule's condition when `all_may_vouch` was worked out.
+    is_undecided: bool,
 }
 
 impl Custody {
+    pub(crate) fn route(&self) -> Route {
+        if self.ids.is_empty() { Route::Direct } else { Route::Relayed }
+    }
+
     pub(crate) fn is_within(&self, other: &Self) -> bool {
         std::ptr::eq(self, other) || self.ids.iter().all(|id| other.ids.binary_search(id).is_ok())
     }
@@ -39,51 +38,55 @@ impl Custody {
 
 /// A wish for copies whose custody avoids some profiles.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Concern {
+pub(crate) struct Wish {
     pub(crate) avoid: BTreeSet<ProfileId>,
-    /// When a concern taken on for a neighbour ends; `None` for our own.
+    /// When a neighbour's wish ends; `None` for our own.
     pub(crate) until: Option<Timestamp>,
 }
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Catalog {
-    profiles: BTreeMap<ProfileId, Arc<Rated>>,
-    /// The profiles that some record's subject has.
+    profiles: BTreeMap<ProfileId, Arc<MatchedProfile>>,
+    /// The profiles that some record's subject has. One that is only in custodies is *retired*.
     live: BTreeSet<ProfileId>,
     custodies: BTreeMap<Vec<ProfileId>, Arc<Custody>>,
-    /// Avoids the profiles in any custody that may not vouch.
-    barred: Concern,
-    /// Avoids those, and the ones that no live node has.
-    barred_or_retired: Concern,
-    adopted: Vec<Concern>,
+    /// Our wish for copies that count: it avoids the profiles that may not vouch.
+    vouchers_only: Wish,
+    /// Our wish for copies that will go on counting once retired profiles leave the policy.
+    live_vouchers_only: Wish,
+    neighbours_wishes: Vec<Wish>,
+    has_undecided: bool,
 }
 
 impl Catalog {
     pub(crate) fn profile(&self, id: &ProfileId) -> Option<&Profile> {
-        self.profiles.get(id).map(|rated| &rated.profile)
+        self.profiles.get(id).map(|matched| &matched.profile)
     }
 
     pub(crate) fn is_live(&self, id: &ProfileId) -> bool {
         self.live.contains(id)
     }
 
-    pub(crate) fn size(&self) -> usize {
+    pub(super) fn size(&self) -> usize {
         self.profiles.len() + self.custodies.len()
     }
 
-    pub(crate) fn has(&self, rated: &Rated, custody: &Custody) -> bool {
-        self.profiles.contains_key(&rated.profile.id()) && self.custodies.contains_key(&custody.ids)
+    pub(super) fn has(&self, profile: &Profile, custody: &Custody) -> bool {
+        self.profiles.contains_key(&profile.id()) && self.custodies.contains_key(&custody.ids)
     }
 
-    /// Keeps nothing: only [`Self::note`] does, so a refused record leaves no trace.
-    pub(crate) fn rate(&self, profile: &Profile, policy: &Policy) -> Arc<Rated> {
+    /// Whether a rule's condition has yet to give its answer on something that the table holds.
+    pub(super) fn has_undecided(&self) -> bool {
+        self.has_undecided
+    }
+
+    /// Keeps nothing: only [`Self::add`] does, so a record that is declined leaves no trace.
+    pub(super) fn matched(&self, profile: &Profile, policy: &Policy) -> Arc<MatchedProfile> {
         let known = self.profiles.get(&profile.id()).cloned();
-        known.unwrap_or_else(|| {
-            Arc::new(Rated { profile: profile.clone(), matches: policy.matches(profile) })
-        })
+        known.unwrap_or_else(|| Arc::new(policy.match_rules(profile)))
     }
 
-    pub(crate) fn custody<'a>(
+    pub(super) fn custody<'a>(
         &self,
         profiles: impl IntoIterator<Item = &'a Profile>,
         policy: &Policy,
@@ -92,23 +95,35 @@ impl Catalog {
         profiles.sort_by_key(|profile| profile.id());
         profiles.dedup_by_key(|profile| profile.id());
         let ids: Vec<ProfileId> = profiles.iter().map(|profile| profile.id()).collect();
-        self.custodies.get(&ids).cloned().unwrap_or_else(|| {
-            let is_clean =
-                profiles.iter().all(|profile| self.rate(profile, policy).matches.may_relay);
-            #[cfg(test)]
-            let is_clean =
-                is_clean || crate::tests::flaw::is_on(crate::tests::flaw::Flaw::IgnoresCustody);
-            Arc::new(Custody { ids, profiles: profiles.into_iter().cloned().collect(), is_clean })
+        if let Some(known) = self.custodies.get(&ids) {
+            return known.clone();
+        }
+        let mut matched = profiles.iter().map(|profile| self.matched(profile, policy));
+        let non_voucher = matched.find(|matched| !matched.may_vouch);
+        let all_may_vouch = non_voucher.is_none();
+        #[cfg(test)]
+        let all_may_vouch = all_may_vouch || crate::flaw::is_on(crate::flaw::Flaw::IgnoresCustody);
+        Arc::new(Custody {
+            ids,
+            profiles: profiles.into_iter().cloned().collect(),
+            all_may_vouch,
+            is_undecided: non_voucher.is_some_and(|matched| matched.is_undecided),
         })
     }
 
     /// Notes that the table holds a copy with this profile and custody.
-    pub(crate) fn note(&mut self, rated: &Arc<Rated>, custody: &Arc<Custody>, policy: &Policy) {
-        let id = rated.profile.id();
+    pub(super) fn add(
+        &mut self,
+        subject: &Arc<MatchedProfile>,
+        custody: &Arc<Custody>,
+        policy: &Policy,
+    ) {
+        self.has_undecided |= subject.is_undecided || custody.is_undecided;
+        let id = subject.profile.id();
         if self.live.insert(id) {
-            self.profiles.insert(id, rated.clone());
-            if rated.matches.may_relay {
-                self.barred_or_retired.avoid.remove(&id);
+            self.profiles.insert(id, subject.clone());
+            if subject.may_vouch {
+                self.live_vouchers_only.avoid.remove(&id);
             }
         }
         if self.custodies.contains_key(&custody.ids) {
@@ -116,54 +131,62 @@ impl Catalog {
         }
         self.custodies.insert(custody.ids.clone(), custody.clone());
         for profile in &custody.profiles {
-            let (id, rated) = (profile.id(), self.rate(profile, policy));
-            if !rated.matches.may_relay {
-                self.barred.avoid.insert(id);
+            let id = profile.id();
+            let relay = self.matched(profile, policy);
+            if !relay.may_vouch {
+                self.vouchers_only.avoid.insert(id);
             }
-            if !rated.matches.may_relay || !self.live.contains(&id) {
-                self.barred_or_retired.avoid.insert(id);
+            if !relay.may_vouch || !self.live.contains(&id) {
+                self.live_vouchers_only.avoid.insert(id);
             }
-            self.profiles.insert(id, rated);
+            self.has_undecided |= relay.is_undecided;
+            self.profiles.insert(id, relay);
         }
     }
 
-    /// An empty catalog that keeps the adopted concerns still running, to be filled again.
-    pub(crate) fn emptied(&self, now: Timestamp) -> Self {
-        let adopted =
-            self.adopted.iter().filter(|concern| concern.until > Some(now)).cloned().collect();
-        Self { adopted, ..Self::default() }
+    /// An empty catalog, to be filled again. It keeps the neighbours' wishes that are still running.
+    pub(super) fn emptied(&self, now: Timestamp) -> Self {
+        let running = self.neighbours_wishes.iter().filter(|wish| wish.until > Some(now));
+        Self { neighbours_wishes: running.cloned().collect(), ..Self::default() }
     }
 
-    /// Takes on a neighbour's concern, so that a clean copy can be found further away than one
-    /// hop. Returns whether it is new.
-    pub(crate) fn adopt(&mut self, avoid: BTreeSet<ProfileId>, until: Timestamp) -> bool {
-        let has_room = self.adopted.len() < MAX_ADOPTED;
-        match self.adopted.iter_mut().find(|concern| concern.avoid == avoid) {
-            Some(concern) => concern.until = concern.until.max(Some(until)),
-            None if has_room => {
-                self.adopted.push(Concern { avoid, until: Some(until) });
-                return true;
-            }
-            None => {}
+    /// As [`Self::emptied`], and it keeps the matches on which every condition has answered.
+    pub(super) fn decided_only(&self, now: Timestamp) -> Self {
+        let mut profiles = self.profiles.clone();
+        profiles.retain(|_, matched| !matched.is_undecided);
+        Self { profiles, ..self.emptied(now) }
+    }
+
+    /// Takes on a neighbour's wish, so that a copy can be found further away than one hop. Returns
+    /// whether it is new.
+    pub(super) fn adopt(&mut self, avoid: BTreeSet<ProfileId>, until: Timestamp) -> bool {
+        if let Some(known) = self.neighbours_wishes.iter_mut().find(|wish| wish.avoid == avoid) {
+            known.until = known.until.max(Some(until));
+            return false;
         }
-        false
+        let has_room = self.neighbours_wishes.len() < MAX_NEIGHBOURS_WISHES;
+        if has_room {
+            self.neighbours_wishes.push(Wish { avoid, until: Some(until) });
+        }
+        has_room
     }
 
     /// In a network where everyone may vouch and nothing is retired, there are none.
-    pub(crate) fn concerns(&self) -> impl Iterator<Item = &Concern> {
-        let retired = (self.barred_or_retired.avoid.len() > self.barred.avoid.len())
-            .then_some(&self.barred_or_retired);
-        [&self.barred]
-            .into_iter()
-            .chain(retired)
-            .chain(&self.adopted)
-            .filter(|concern| !concern.avoid.is_empty())
+    pub(crate) fn wishes(&self) -> impl Iterator<Item = &Wish> {
+        let has_retired = self.live_vouchers_only.avoid.len() > self.vouchers_only.avoid.len();
+        let own = [Some(&self.vouchers_only), has_retired.then_some(&self.live_vouchers_only)];
+        let all = own.into_iter().flatten().chain(&self.neighbours_wishes);
+        all.filter(|wish| !wish.avoid.is_empty())
     }
 
-    /// One bit for each purpose that a copy with this custody serves.
-    pub(crate) fn merits(&self, custody: &Custody) -> u64 {
-        self.concerns().fold(custody.is_clean.into(), |bits, concern| {
-            bits << 1 | u64::from(custody.avoids(&concern.avoid))
+    pub(crate) fn has_wishes(&self) -> bool {
+        self.wishes().next().is_some()
+    }
+
+    /// One bit for each purpose that a copy with this custody serves: to count here, and each wish.
+    pub(super) fn purposes(&self, custody: &Custody) -> u64 {
+        self.wishes().fold(custody.all_may_vouch.into(), |bits, wish| {
+            bits << 1 | u64::from(custody.avoids(&wish.avoid))
         })
     }
 }

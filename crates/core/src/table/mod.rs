@@ -1,334 +1,369 @@
 //! The table: the records that a node knows, and the policy's view of them.
+//!
+//! [`Table::admit`] decides what is held, and [`Table::judge`] what counts. `docs/architecture.md`
+//! explains copies, custody, wishes and findings.
 
+mod admission;
 mod catalog;
+mod findings;
+mod held;
 mod news;
-mod shelf;
-mod slot;
+mod records;
 mod tombstones;
 mod upkeep;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use smallvec::{SmallVec, smallvec};
 
-pub(crate) use catalog::{Concern, Custody, Rated};
+pub(crate) use admission::Candidate;
+pub use admission::Declined;
+pub(crate) use catalog::{Custody, Wish};
+pub(crate) use findings::{Finding, Seen};
+pub(crate) use held::{HeldRecord, RecordCopy};
 pub(crate) use news::Source;
-pub(crate) use shelf::Place;
-pub(crate) use slot::{Copy, Slot};
+pub(crate) use records::Place;
 
 use crate::address::Address;
-use crate::endpoint::{Change, Config};
-use crate::id::{HardwareId, NodeId};
-use crate::limits::MAX_CUSTODY;
-use crate::policy::{Policy, Standing};
+use crate::id::NodeId;
+use crate::policy::{MatchedProfile, Policy, Standing};
 use crate::profile::{Profile, ProfileId};
 use crate::record::{Facts, RecordKey};
 use crate::time::Timestamp;
+use admission::Admission;
 use catalog::Catalog;
-use slot::Worth;
+use findings::Findings;
+use held::Improvement;
+use news::News;
+use records::Records;
+use tombstones::Tombstones;
+use upkeep::Retry;
 
-/// A subject has two at a time. This leaves room for restarts, and keeps look-ups short.
-const MAX_RECORDS_OF_SUBJECT: usize = 128;
-/// Past this many profiles and custodies, only records that count may bring new ones.
-const MAX_FOREIGN_CATALOG: usize = 4096;
-
-/// A copy of a record, on its way into the table.
-pub(crate) struct Candidate {
-    pub(crate) facts: Facts,
-    pub(crate) rated: Arc<Rated>,
-    pub(crate) copy: Copy,
-    pub(crate) address: Option<Address>,
-}
-
-/// Why a record was not taken.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
+/// A node has become trusted, or has ceased to be.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
 #[non_exhaustive]
-#[allow(missing_docs)]
-pub enum Declined {
-    #[error("expired")]
-    Expired,
-    #[error("dated in the future")]
-    Future,
-    #[error("revoked")]
-    Revoked,
-    #[error("passed through too many profiles")]
-    CustodyTooLarge,
-    #[error("no room in the table")]
-    Full,
-    #[error("signatures missing or wrong")]
-    Signature,
+pub struct Change {
+    /// The node.
+    pub id: NodeId,
+    /// What it is now.
+    pub trusted: bool,
 }
 
-enum Fate {
-    Held,
-    New(RecordKey),
-    Better(Place, Worth),
+/// What a table takes in.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Bounds {
+    /// How far ahead a record may be dated.
+    pub(crate) skew: Duration,
+    /// The records that count.
+    pub(crate) records: usize,
+    /// The records kept only to be relayed.
+    pub(crate) foreign_records: usize,
 }
 
-/// What this node saw for itself, which overrides hearsay until it runs out.
+/// Whether a copy that was not declined changed the table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Witnessed {
-    /// The only profile and machine that count; `None` if the subject failed, and none do.
-    pub(crate) shown: Option<(ProfileId, Option<HardwareId>)>,
-    pub(crate) until: Timestamp,
-}
-
-impl Witnessed {
-    pub(crate) fn of(profile: &Profile, facts: &Facts, until: Timestamp) -> Self {
-        Self { shown: Some((profile.id(), facts.hardware)), until }
-    }
-
-    pub(crate) fn bears_out(&self, slot: &Slot) -> bool {
-        self.shown == Some((slot.rated.profile.id(), slot.facts.hardware))
-    }
+pub(crate) enum Inserted {
+    Gained,
+    AlreadyHeld,
 }
 
 #[derive(Debug, Clone)]
 pub(crate) struct Table {
-    pub(crate) policy: Arc<Policy>,
-    pub(crate) shelf: shelf::Shelf,
-    pub(crate) catalog: Catalog,
-    pub(crate) news: news::News,
-    pub(crate) witnessed: BTreeMap<NodeId, Witnessed>,
-    /// Nobody is trusted from then on, for want of a recent list of revocations.
-    pub(crate) fresh_until: Timestamp,
-    pub(crate) revision: u64,
-    pub(crate) changes: Option<VecDeque<Change>>,
-    /// How many other nodes are trusted.
-    pub(crate) trusted: usize,
-    /// When a record next expires or stops counting.
-    pub(crate) next_due: Timestamp,
-    tombstones: tombstones::Tombstones,
-    /// How many records count. The others are under a bound of their own.
-    counting: usize,
     owner: NodeId,
-    skew: Duration,
-    max_records: usize,
-    max_foreign_records: usize,
+    bounds: Bounds,
+    policy: Arc<Policy>,
+    records: Records,
+    catalog: Catalog,
+    findings: Findings,
+    tombstones: Tombstones,
+    news: News,
+    /// Nobody is trusted from then on, because the operators' list of revocations is too old.
+    trusts_until: Timestamp,
+    /// When a record, a finding or a wish next ends.
+    next_expiry: Timestamp,
+    retry: Retry,
+    /// How many records count.
+    counting: usize,
+    /// How many other nodes are trusted.
+    trusted: usize,
+    /// Rises with every change that a peer could want to hear of.
+    revision: u64,
+    /// `None` unless somebody reads them.
+    changes: Option<VecDeque<Change>>,
 }
 
 impl Table {
     pub(crate) fn new(
         owner: NodeId,
         policy: Arc<Policy>,
-        config: &Config,
+        bounds: Bounds,
         hash_key: [u64; 2],
     ) -> Self {
         Self {
-            policy,
-            shelf: shelf::Shelf::new(hash_key),
-            catalog: Catalog::default(),
-            news: news::News::default(),
-            witnessed: BTreeMap::new(),
-            fresh_until: Timestamp::NEVER,
-            revision: 0,
-            changes: config.report_changes.then(VecDeque::new),
-            trusted: 0,
-            next_due: Timestamp::NEVER,
-            tombstones: tombstones::Tombstones::default(),
-            counting: 0,
             owner,
-            skew: config.skew,
-            max_records: config.max_records.min(1 << 30),
-            max_foreign_records: config.max_foreign_records.min(1 << 30),
+            bounds,
+            policy,
+            records: Records::new(hash_key),
+            catalog: Catalog::default(),
+            findings: Findings::default(),
+            tombstones: Tombstones::default(),
+            news: News::default(),
+            trusts_until: Timestamp::NEVER,
+            next_expiry: Timestamp::NEVER,
+            retry: Retry::default(),
+            counting: 0,
+            trusted: 0,
+            revision: 0,
+            changes: None,
         }
     }
 
-    pub(crate) fn counts_until(&self, slot: &Slot) -> Timestamp {
-        slot.facts.counts_until(self.policy.lifetime())
+    pub(crate) fn policy(&self) -> &Arc<Policy> {
+        &self.policy
+    }
+
+    pub(crate) fn records(&self) -> &Records {
+        &self.records
+    }
+
+    pub(crate) fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    pub(crate) fn findings(&self) -> &Findings {
+        &self.findings
+    }
+
+    pub(crate) fn news(&self) -> &News {
+        &self.news
+    }
+
+    pub(crate) fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    pub(crate) fn trusted_count(&self) -> usize {
+        self.trusted
+    }
+
+    fn not_counting(&self) -> usize {
+        self.records.len() - self.counting
+    }
+
+    pub(crate) fn trusts_until(&self) -> Timestamp {
+        self.trusts_until
+    }
+
+    /// The caller then has the table judged again, with [`Self::retain`] or [`Self::step_clock`].
+    pub(crate) fn set_trusts_until(&mut self, until: Timestamp) {
+        self.trusts_until = until;
+    }
+
+    pub(crate) fn report_changes(&mut self) {
+        self.changes = Some(VecDeque::new());
+    }
+
+    pub(crate) fn poll_change(&mut self) -> Option<Change> {
+        self.changes.as_mut()?.pop_front()
+    }
+
+    pub(crate) fn matched(&self, profile: &Profile) -> Arc<MatchedProfile> {
+        self.catalog.matched(profile, &self.policy)
+    }
+
+    pub(crate) fn custody<'a>(&self, of: impl IntoIterator<Item = &'a Profile>) -> Arc<Custody> {
+        self.catalog.custody(of, &self.policy)
+    }
+
+    pub(crate) fn about(&self, subject: NodeId) -> impl Iterator<Item = &HeldRecord> {
+        self.records.about(subject).map(|(_, held)| held)
+    }
+
+    pub(crate) fn counts_until(&self, held: &HeldRecord) -> Timestamp {
+        held.facts.counts_until(self.policy.lifetime())
     }
 
     /// The records by which `subject` is trusted. Time is checked here as well as in upkeep, so
     /// that an answer is never stale.
-    pub(crate) fn counting(&self, subject: NodeId, now: Timestamp) -> impl Iterator<Item = &Slot> {
-        let slots = self.shelf.about(subject).map(|(_, slot)| slot);
-        slots.filter(move |slot| {
-            slot.standing != Standing::Untrusted
-                && now < self.counts_until(slot).min(self.fresh_until)
+    pub(crate) fn counting(
+        &self,
+        subject: NodeId,
+        now: Timestamp,
+    ) -> impl Iterator<Item = &HeldRecord> {
+        self.about(subject).filter(move |held| {
+            held.standing != Standing::Untrusted
+                && now < self.counts_until(held).min(self.trusts_until)
         })
+    }
+
+    pub(crate) fn trusts(&self, subject: NodeId, now: Timestamp) -> bool {
+        self.counting(subject, now).next().is_some()
     }
 
     pub(crate) fn standing(&self, subject: NodeId, now: Timestamp) -> Standing {
-        self.counting(subject, now).map(|slot| slot.standing).max().unwrap_or(Standing::Untrusted)
+        self.counting(subject, now).map(|held| held.standing).max().unwrap_or(Standing::Untrusted)
     }
 
-    /// The record and custody on which to take `peer`'s word; `None` if it may not vouch.
-    pub(crate) fn basis(&self, peer: NodeId, now: Timestamp) -> Option<(&Slot, &Custody)> {
-        let slots = self.counting(peer, now).filter(|slot| slot.standing == Standing::Voucher);
+    /// The record and custody by which `peer` may vouch; `None` if it may not. All that the peer
+    /// relays inherits them, so of several this is the one that meets most wishes with fewest profiles.
+    pub(crate) fn voucher(&self, peer: NodeId, now: Timestamp) -> Option<(&HeldRecord, &Custody)> {
+        let records = self.counting(peer, now).filter(|held| held.standing == Standing::Voucher);
         let copies =
-            slots.flat_map(|slot| slot.clean_copies().map(move |copy| (slot, &*copy.custody)));
-        copies.min_by_key(|(slot, custody)| {
-            (
-                self.catalog.merits(custody).count_zeros(),
-                custody.ids.len(),
-                std::cmp::Reverse(slot.facts.attested_at),
-            )
+            records.flat_map(|held| held.vouched_copies().map(move |copy| (held, &*copy.custody)));
+        copies.min_by_key(|(held, custody)| {
+            let purposes = self.catalog.purposes(custody).count_ones();
+            (Reverse(purposes), custody.ids.len(), Reverse(held.facts.attested_at))
         })
     }
 
-    pub(crate) fn is_overridden(&self, slot: &Slot, now: Timestamp) -> bool {
-        let seen = self.witnessed.get(&slot.facts.subject);
-        seen.is_some_and(|seen| now < seen.until && !seen.bears_out(slot))
+    fn is_contradicted(&self, facts: &Facts, profile: &Profile, now: Timestamp) -> bool {
+        self.findings.get(facts.subject).is_some_and(|finding| {
+            finding.contradicts(profile, facts.hardware, &self.policy)
+                && now < finding.ends_at(&self.policy)
+        })
+    }
+
+    /// Whether an attestation here has found something other than the record says.
+    pub(crate) fn is_overridden(&self, held: &HeldRecord, now: Timestamp) -> bool {
+        self.is_contradicted(&held.facts, held.profile(), now)
     }
 
     /// The one place that decides whether a record makes its subject trusted.
-    fn judge(&self, place: Place, slot: &Slot, now: Timestamp) -> Standing {
-        let counts = now < self.counts_until(slot).min(self.fresh_until)
-            && slot.clean_copies().next().is_some()
-            && !self.is_overridden(slot, now)
-            && !self.tombstones.contains(self.shelf.key(place));
-        let standing =
-            self.policy.standing(&slot.rated.matches, slot.facts.hardware, slot.is_direct());
+    fn judge(&self, place: Place, held: &HeldRecord, now: Timestamp) -> Standing {
+        let is_current = now < self.counts_until(held).min(self.trusts_until);
+        // It ran out once, and only a clock that has stepped back makes it look current.
+        let has_run_out = self.tombstones.contains(self.records.key(place));
+        if !is_current || has_run_out || !held.is_vouched_for() || self.is_overridden(held, now) {
+            return Standing::Untrusted;
+        }
+        let standing = self.policy.standing(held.subject());
         #[cfg(test)]
-        let standing = crate::tests::flaw::standing(standing);
-        if counts { standing } else { Standing::Untrusted }
+        let standing = crate::flaw::standing(standing);
+        standing
     }
 
-    fn fate(&self, candidate: &Candidate, now: Timestamp) -> Result<Fate, Declined> {
-        let Candidate { facts, rated, copy: Copy { custody, .. }, .. } = candidate;
-        if facts.expires_at <= now {
-            return Err(Declined::Expired);
-        } else if facts.attested_at > now + self.skew {
-            return Err(Declined::Future);
-        }
-        // Those that do not count, and those that do: junk about a subject must not block its renewal.
-        let mut others = [0, 0];
-        for (place, slot) in self.shelf.about(facts.subject) {
-            if slot.facts == *facts && slot.rated.profile == rated.profile {
-                return Ok(match slot.worth(custody, &self.catalog) {
-                    worth if worth != Worth::Nothing && custody.ids.len() <= MAX_CUSTODY => {
-                        Fate::Better(place, worth)
-                    }
-                    _ => Fate::Held,
-                });
-            }
-            others[usize::from(slot.standing != Standing::Untrusted)] += 1;
-        }
-        let (key, direct) = (facts.key(rated.profile.id()), custody.ids.is_empty());
-        let counts = custody.is_clean
-            && self.policy.standing(&rated.matches, facts.hardware, direct) != Standing::Untrusted;
-        // Nothing is ever evicted, and the two bounds are apart, so junk cannot crowd out trust.
-        let has_room = match counts {
-            true => {
-                self.counting < self.max_records
-                    && self.shelf.len() < self.max_records + self.max_foreign_records
-            }
-            false => {
-                self.shelf.len() - self.counting < self.max_foreign_records
-                    && (self.catalog.size() < MAX_FOREIGN_CATALOG
-                        || self.catalog.has(rated, custody))
-            }
-        };
-        // A record that should count may not, as when it is overridden, so the total is bounded too.
-        let is_crowded = others[usize::from(counts)]
-            >= MAX_RECORDS_OF_SUBJECT + usize::from(direct)
-            || (others[0] + others[1] >= 4 * MAX_RECORDS_OF_SUBJECT && !direct);
-        if custody.ids.len() > MAX_CUSTODY {
-            Err(Declined::CustodyTooLarge)
-        } else if !direct && self.tombstones.contains(key) {
-            Err(Declined::Expired)
-        } else if is_crowded || !(has_room || facts.subject == self.owner) {
-            Err(Declined::Full)
-        } else {
-            Ok(Fate::New(key))
-        }
-    }
-
-    /// Whether [`Self::insert`] would change anything, to be asked before costly checks.
-    pub(crate) fn would_keep(
+    /// What [`Self::insert`] would answer, to be asked before costly checks.
+    pub(crate) fn would_insert(
         &self,
         candidate: &Candidate,
         now: Timestamp,
-    ) -> Result<bool, Declined> {
-        self.fate(candidate, now).map(|fate| !matches!(fate, Fate::Held))
+    ) -> Result<Inserted, Declined> {
+        Ok(match self.admit(candidate, now)? {
+            Admission::NothingNew => Inserted::AlreadyHeld,
+            _ => Inserted::Gained,
+        })
     }
 
-    /// Returns whether the table changed.
     pub(crate) fn insert(
         &mut self,
         candidate: Candidate,
         source: Source,
         now: Timestamp,
-    ) -> Result<bool, Declined> {
-        let fate = self.fate(&candidate, now)?;
-        let Candidate { facts, rated, copy, address } = candidate;
-        if matches!(fate, Fate::Held) {
-            return Ok(false);
-        }
-        self.catalog.note(&rated, &copy.custody, &self.policy);
-        match fate {
-            Fate::New(key) => {
-                self.tombstones.remove(key);
-                let slot = Slot {
-                    facts,
-                    rated,
-                    copies: smallvec![copy],
-                    address,
-                    standing: Standing::Untrusted,
-                };
-                self.next_due = self.next_due.min(self.counts_until(&slot));
-                let place = self.shelf.insert(key, slot);
-                self.news.push(place, source);
-            }
-            Fate::Better(place, worth) => {
-                if let Some(slot) = self.shelf.get_mut(place) {
-                    slot.add(copy);
-                }
-                if worth == Worth::News {
+    ) -> Result<Inserted, Declined> {
+        let subject = candidate.facts.subject;
+        match self.admit(&candidate, now)? {
+            Admission::NothingNew => return Ok(Inserted::AlreadyHeld),
+            Admission::BetterCopy(place, improvement) => {
+                self.add_copy(place, candidate);
+                if improvement == Improvement::NewPurpose {
                     self.news.push(place, source);
                 }
             }
-            Fate::Held => {}
+            Admission::NewRecord(key) => self.add_record(key, candidate, source),
+            Admission::Renewal { key, replaces } => {
+                self.add_record(key, candidate, source);
+                self.tombstones.add(self.records.key(replaces), now);
+                self.tombstones.trim(self.records.len());
+                self.mark_for_removal(replaces);
+            }
         }
         self.revision += 1;
-        self.rejudge(facts.subject, now);
-        Ok(true)
+        self.judge_subject(subject, now);
+        self.retry.plan(self.catalog.has_undecided(), now);
+        Ok(Inserted::Gained)
     }
 
-    pub(crate) fn witness(&mut self, subject: NodeId, seen: Witnessed, now: Timestamp) {
-        if self.witnessed.insert(subject, seen) == Some(seen) {
-            return;
+    fn add_copy(&mut self, place: Place, candidate: Candidate) {
+        self.catalog.add(&candidate.matched, &candidate.copy.custody, &self.policy);
+        if let Some(held) = self.records.get_mut(place) {
+            held.add(candidate.copy);
         }
-        self.next_due = self.next_due.min(seen.until);
-        self.revision += 1;
-        self.rejudge(subject, now);
+    }
+
+    fn add_record(&mut self, key: RecordKey, candidate: Candidate, source: Source) {
+        let Candidate { facts, matched, copy, address } = candidate;
+        self.catalog.add(&matched, &copy.custody, &self.policy);
+        self.tombstones.remove(key);
+        let copies = smallvec![copy];
+        let held = HeldRecord { facts, matched, copies, address, standing: Standing::Untrusted };
+        self.next_expiry = self.next_expiry.min(self.counts_until(&held));
+        let place = self.records.insert(key, held);
+        self.news.push(place, source);
+    }
+
+    /// [`Self::judge_subject`] then removes it, and keeps the counts right.
+    fn mark_for_removal(&mut self, place: Place) {
+        if let Some(held) = self.records.get_mut(place) {
+            held.copies.clear();
+        }
+    }
+
+    /// Notes how an attestation of `subject` here ended, and judges its records by that.
+    pub(crate) fn add_finding(&mut self, subject: NodeId, finding: Finding, now: Timestamp) {
+        self.next_expiry = self.next_expiry.min(finding.ends_at(&self.policy));
+        let has_changed = self.findings.add(subject, finding, &self.records, &self.policy);
+        if has_changed && self.records.knows(subject) {
+            self.revision += 1;
+            self.judge_subject(subject, now);
+        }
     }
 
     pub(crate) fn set_address(&mut self, subject: NodeId, address: &Address) {
         for place in self.places_of(subject) {
-            if let Some(slot) =
-                self.shelf.get_mut(place).filter(|slot| slot.address.as_ref() != Some(address))
-            {
-                slot.address = Some(address.clone());
+            let Some(held) = self.records.get_mut(place) else { continue };
+            if held.address.as_ref() != Some(address) {
+                held.address = Some(address.clone());
                 self.revision += 1;
             }
         }
     }
 
-    fn places_of(&self, subject: NodeId) -> SmallVec<[Place; 4]> {
-        self.shelf.about(subject).map(|(place, _)| place).collect()
+    /// Takes on a neighbour's wish for copies that avoid these profiles.
+    pub(crate) fn adopt_wish(&mut self, avoid: BTreeSet<ProfileId>, until: Timestamp) {
+        if self.catalog.adopt(avoid, until) {
+            self.next_expiry = self.next_expiry.min(until);
+            self.revision += 1;
+        }
     }
 
-    /// Brings one subject's standings up to date, dropping its records that have no copy left.
+    fn places_of(&self, subject: NodeId) -> SmallVec<[Place; 4]> {
+        self.records.about(subject).map(|(place, _)| place).collect()
+    }
+
+    /// Brings one subject's standings up to date, and removes its records that have no copy left.
     /// It does so in one step, so that a change of record shows no gap in trust.
-    fn rejudge(&mut self, subject: NodeId, now: Timestamp) {
-        let (mut before, mut after) = (0, 0);
+    fn judge_subject(&mut self, subject: NodeId, now: Timestamp) {
+        let mut counted_before = 0;
+        let mut count_now = 0;
         for place in self.places_of(subject) {
-            let Some(slot) = self.shelf.get(place) else { continue };
-            let standing = self.judge(place, slot, now);
-            before += usize::from(slot.standing != Standing::Untrusted);
-            after += usize::from(standing != Standing::Untrusted);
-            if slot.copies.is_empty() {
-                self.shelf.remove(place);
-            } else if let Some(slot) = self.shelf.get_mut(place) {
-                slot.standing = standing;
+            let Some(held) = self.records.get(place) else { continue };
+            let standing = self.judge(place, held, now);
+            counted_before += usize::from(held.standing != Standing::Untrusted);
+            count_now += usize::from(standing != Standing::Untrusted);
+            if held.copies.is_empty() {
+                self.records.remove(place);
+            } else if let Some(held) = self.records.get_mut(place) {
+                held.standing = standing;
             }
         }
-        self.counting = self.counting + after - before;
-        let trusted = after > 0;
-        if subject != self.owner && trusted != (before > 0) {
+        self.counting = self.counting + count_now - counted_before;
+
+        let was_trusted = counted_before > 0;
+        let trusted = count_now > 0;
+        if subject != self.owner && trusted != was_trusted {
             self.trusted = if trusted { self.trusted + 1 } else { self.trusted - 1 };
             if let Some(changes) = &mut self.changes {
                 changes.push_back(Change { id: subject, trusted });

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::shelf::Place;
+use super::records::Place;
 use crate::id::NodeId;
 
 /// A connection that falls further behind than this is repaired by Sync.

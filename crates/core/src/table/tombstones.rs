@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, VecDeque};
 use crate::record::RecordKey;
 use crate::time::Timestamp;
 
+const MIN_KEPT: usize = 4096;
+
 #[derive(Debug, Clone, Default)]
 pub(super) struct Tombstones {
     /// When each becomes final. That lies ahead for a record cut short by a jump of the clock,
@@ -29,7 +31,9 @@ impl Tombstones {
         self.final_at.remove(&key);
     }
 
-    pub(super) fn trim(&mut self, most: usize) {
+    /// Keeps about two lifetimes' worth, for a table of this many records.
+    pub(super) fn trim(&mut self, records: usize) {
+        let most = MIN_KEPT.max(2 * records);
         for key in self.order.drain(..self.order.len().saturating_sub(most)) {
             self.final_at.remove(&key);
         }
@@ -37,7 +41,9 @@ impl Tombstones {
 
     /// The clock, which read `from`, has stepped back.
     pub(super) fn step_back(&mut self, from: Timestamp) {
-        self.final_at.retain(|_, final_at| std::mem::take(final_at) <= from);
+        // Those that were not final yet may return. The others stay final, whatever the clock says.
+        self.final_at.retain(|_, final_at| *final_at <= from);
+        self.final_at.values_mut().for_each(|final_at| *final_at = Timestamp::default());
         self.order.retain(|key| self.final_at.contains_key(key));
     }
 }

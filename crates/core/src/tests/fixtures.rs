@@ -101,6 +101,8 @@ pub(crate) struct Node {
     pub(crate) machine: [u8; 16],
     /// How far its clock is ahead.
     pub(crate) ahead: Duration,
+    /// What its verifier says of all evidence, in place of reading it.
+    pub(crate) verdict: Option<Outcome>,
 }
 
 impl Node {
@@ -122,6 +124,9 @@ impl Node {
     }
 
     pub(crate) fn work(&self, task: Task) -> Outcome {
+        if let (Task::CheckEvidence { .. }, Some(verdict)) = (&task, &self.verdict) {
+            return verdict.clone();
+        }
         match task {
             Task::ProveMembership { binding } => {
                 Outcome::Credential([&self.machine[..], &binding].concat())
@@ -138,6 +143,7 @@ impl Node {
                 evidence: user_data.to_vec(),
                 endorsements: vec![self.profile.as_bytes().to_vec(), self.machine.to_vec()],
             },
+            Task::CheckEvidenceAlone { .. } => Outcome::Failed("it remembers nothing".into()),
             Task::CheckEvidence { endorsements, .. } if endorsements.len() != 2 => {
                 Outcome::Rejected("not genuine".into())
             }

@@ -51,7 +51,7 @@ fn genuine(net: &mut Net, subject: usize) -> Record {
 }
 
 #[test]
-fn an_invented_record_is_accepted_in_open_mode_and_in_no_form_in_hardened_mode() {
+fn only_hardened_mode_refuses_a_record_of_an_honest_node_that_the_node_did_not_sign() {
     for mode in Mode::ALL {
         let mut start = network(mode);
         let record = about(start.id(HONEST), START);
@@ -72,6 +72,15 @@ fn an_invented_record_is_accepted_in_open_mode_and_in_no_form_in_hardened_mode()
             assert_eq!(net.at(VICTIM).known_ids().contains(&net.id(HONEST)), !is_hardened);
         }
     }
+}
+
+/// This is the limit of hardened mode: the key generator checks membership, and not code.
+#[test]
+fn a_broken_voucher_with_its_members_key_gets_invented_nodes_trusted_in_hardened_mode() {
+    let mut net = network(Mode::Hardened);
+    let invented = signed(&net, 0, [TODAY; 2], START);
+    assert_eq!(offer(&mut net, [invented]), 0);
+    assert!(net.trusts_id(VICTIM, ghost(0)));
 }
 
 #[test]

@@ -9,10 +9,9 @@ use std::sync::Arc;
 
 use stateright::{Checker, HasDiscoveries, Model, Property};
 
-use super::flaw::{self, Flaw};
 use super::net::*;
+use crate::flaw::{self, Flaw};
 use crate::wire::Message;
-use crate::wire::batch::BatchBuilder;
 use crate::*;
 
 /// The node that is watched. It lets code 1 vouch, trusts code 2 and refuses code 3.
@@ -68,13 +67,13 @@ impl Hash for State {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         for node in &self.nodes {
             let table = &node.endpoint.table;
-            let slots = table.shelf.iter().map(|(place, slot)| {
+            let all = table.records().iter().map(|(place, held)| {
                 let mut hasher = DefaultHasher::new();
-                (table.shelf.key(place), slot.standing).hash(&mut hasher);
-                slot.copies.iter().for_each(|copy| copy.custody.ids.hash(&mut hasher));
+                (table.records().key(place), held.standing).hash(&mut hasher);
+                held.copies.iter().for_each(|copy| copy.custody.ids.hash(&mut hasher));
                 hasher.finish()
             });
-            slots.fold(0, u64::wrapping_add).hash(hasher);
+            all.fold(0, u64::wrapping_add).hash(hasher);
         }
         for connection in &self.connections {
             connection.as_ref().map(|it| (!it.is_over).then_some((&it.sent, it.read))).hash(hasher);
@@ -141,9 +140,9 @@ impl State {
     /// Holds what the careful node trusts against the truth, which no node is told.
     fn breach(&self, speaker: usize) -> Option<usize> {
         let endpoint = &self.nodes[CAREFUL].endpoint;
-        let slots = endpoint.table.shelf.iter().map(|(_, slot)| slot.facts.subject);
-        slots.flat_map(|id| endpoint.table.counting(id, START)).find_map(|slot| {
-            let (id, said) = (slot.facts.subject, &slot.rated.profile);
+        let all = endpoint.table.records().iter().map(|(_, held)| held.facts.subject);
+        all.flat_map(|id| endpoint.table.counting(id, START)).find_map(|held| {
+            let (id, said) = (held.facts.subject, &held.matched.profile);
             let is_true = |node: &Arc<Node>| node.endpoint.id() == id && node.profile == *said;
             if *said == self.nodes[ROGUE].profile {
                 Some(0)
@@ -153,8 +152,8 @@ impl State {
         })
     }
 
-    fn slots_of(&self, node: usize, subject: NodeId) -> impl Iterator<Item = &table::Slot> {
-        self.nodes[node].endpoint.table.shelf.about(subject).map(|(_, slot)| slot)
+    fn records_of(&self, node: usize, subject: NodeId) -> impl Iterator<Item = &table::HeldRecord> {
+        self.nodes[node].endpoint.table.records().about(subject).map(|(_, held)| held)
     }
 }
 
@@ -214,8 +213,8 @@ impl Model for Network {
                 state.deliver(pair, side, &input);
             }
             Action::Push(pair) => {
-                let shelf = &state.nodes[PAIRS[pair][0]].endpoint.table.shelf;
-                let batch = BatchBuilder::fill(&mut shelf.iter().map(|(_, slot)| slot))?.batch;
+                let records = state.nodes[PAIRS[pair][0]].endpoint.table.records();
+                let batch = endpoint::next_batch(records.iter().map(|(_, held)| held))?.batch;
                 state.deliver(pair, 1, &encode(&[Message::Records(batch)]));
                 // Whatever came of it stays in the table, and the rest of this meeting is dropped.
                 Arc::make_mut(state.connections[pair].as_mut()?).is_over = true;
@@ -232,16 +231,16 @@ impl Model for Network {
             Property::always(RULES[2], |_, state: &State| state.broken_rule != Some(2)),
             // These show that the runs go far enough for the rules to be put to the test.
             Property::sometimes("true hearsay counts", |_, state: &State| {
-                let mut slots = state.slots_of(CAREFUL, state.nodes[LIAR].endpoint.id());
-                slots.any(|slot| !slot.is_direct() && slot.standing == Standing::Trusted)
+                let mut all = state.records_of(CAREFUL, state.nodes[LIAR].endpoint.id());
+                all.any(|held| !held.is_direct() && held.standing == Standing::Trusted)
             }),
             Property::sometimes("a refused profile is relayed", |_, state: &State| {
-                let mut slots = state.slots_of(CAREFUL, state.nodes[ROGUE].endpoint.id());
-                slots.any(|slot| slot.rated.profile == state.nodes[ROGUE].profile)
+                let mut all = state.records_of(CAREFUL, state.nodes[ROGUE].endpoint.id());
+                all.any(|held| held.matched.profile == state.nodes[ROGUE].profile)
             }),
             Property::sometimes(
                 "a lie arrives by way of a falsely trusted node",
-                |_, state: &State| state.slots_of(CAREFUL, ghost(ROGUE)).next().is_some(),
+                |_, state: &State| state.records_of(CAREFUL, ghost(ROGUE)).next().is_some(),
             ),
         ]
     }

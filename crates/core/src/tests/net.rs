@@ -83,6 +83,7 @@ impl Net {
             profile: profile(code),
             machine: *seed.first_chunk().unwrap(),
             ahead: Duration::ZERO,
+            verdict: None,
         });
         index
     }
@@ -278,6 +279,14 @@ impl Net {
     /// A meeting that may end in any way.
     pub(crate) fn try_meet(&mut self, dialler: usize, listener: usize) -> Link {
         let mut link = self.connect(dialler, listener, false);
+        self.drive(&mut link);
+        link
+    }
+
+    /// A meeting in which `node` attests `subject`, whatever its table says.
+    pub(crate) fn reattest(&mut self, node: usize, subject: usize) -> Link {
+        let mut link = self.connect(node, subject, false);
+        link.ends[0].reattest();
         self.drive(&mut link);
         link
     }

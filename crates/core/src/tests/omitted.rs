@@ -65,3 +65,35 @@ fn a_claim_that_one_verifier_left_out_and_another_kept_is_no_mismatch() {
     net.drive(&mut link);
     assert!(!link.saw_mismatch(0) && seen(&net, node, subject) == instance(0));
 }
+
+/// Every instance may vouch, and the first is also a "primary".
+fn with_a_primary() -> std::sync::Arc<Policy> {
+    let rule = "[[allow]]\nname = \"primary\"\nplatform = \"sev-snp\"\ninstance = 0";
+    policy_with(&[1], &[], "", rule)
+}
+
+#[test]
+fn a_claim_that_a_second_rule_pins_is_not_left_out() {
+    for mode in [Mode::Open, Mode::Hardened] {
+        let mut net = Net::new();
+        let [primary, other] = [0, 1].map(|_| add_instance(&mut net, mode, &["instance"]));
+        net.reload(primary, &with_a_primary());
+        net.reload(other, &with_a_primary());
+        net.meet(primary, other);
+        let rules = net.at(other).peer(net.id(primary), START).unwrap().rules;
+        assert_eq!(rules, ["allow #1", "primary"]);
+        assert_eq!(seen(&net, primary, other), profile(1));
+    }
+}
+
+#[test]
+fn a_rule_on_a_claim_that_another_verifier_left_out_is_worth_one_attestation() {
+    let mut net = Net::new();
+    let [primary, other, node] = [0; 3].map(|_| add_instance(&mut net, Mode::Open, &["instance"]));
+    net.reload(node, &with_a_primary());
+    net.meet(primary, other);
+    net.meet(node, other);
+    let may_be_primary =
+        |subject| net.at(node).rules_if_direct(net.id(subject)).contains(&"primary".into());
+    assert!(may_be_primary(primary) && !may_be_primary(other));
+}

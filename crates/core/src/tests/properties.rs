@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use super::flaw::{self, Flaw};
 use super::net::*;
+use crate::flaw::{self, Flaw};
 use crate::{NodeId, Profile, Standing};
 
 const CODES: u8 = 5;
@@ -72,15 +72,15 @@ impl World {
     fn wrong_trust(&self, nodes: [usize; 2]) -> Option<String> {
         nodes.into_iter().filter(|&node| !self.is_gullible(node)).find_map(|node| {
             let (table, now) = (&self.net.at(node).table, self.net.now);
-            let subjects = table.shelf.iter().map(|(_, slot)| slot.facts.subject);
+            let subjects = table.records().iter().map(|(_, held)| held.facts.subject);
             let others = subjects.filter(|&id| id != self.net.id(node));
-            let wrong = others.flat_map(|id| table.counting(id, now)).find(|slot| {
-                self.truth.get(&slot.facts.subject).is_none_or(|(other, profile)| {
+            let wrong = others.flat_map(|id| table.counting(id, now)).find(|held| {
+                self.truth.get(&held.facts.subject).is_none_or(|(other, profile)| {
                     self.direct(node, *other) == Standing::Untrusted
-                        || slot.rated.profile != *profile
+                        || held.matched.profile != *profile
                 })
             });
-            wrong.map(|slot| format!("node {node} trusts {slot:?}"))
+            wrong.map(|held| format!("node {node} trusts {held:?}"))
         })
     }
 

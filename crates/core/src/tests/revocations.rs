@@ -131,7 +131,7 @@ fn a_stranger_may_bring_a_revocation_but_not_a_forged_one() {
     assert!(!net.trusts(a, b));
 }
 
-fn without_operators() -> Arc<Policy> {
+pub(super) fn without_operators() -> Arc<Policy> {
     let text =
         "network = \"test\"\n[[allow]]\nplatform = \"sev-snp\"\nmeasurement = \"01\"\nvouch = true";
     Arc::new(Policy::parse(text, &schemas()).unwrap())
@@ -194,5 +194,21 @@ fn nodes_with_the_same_revocations_send_none() {
 fn a_target_of_zeros_cannot_be_signed() {
     for target in [Target::Measurement(vec![0; 48]), Target::Hardware(Vec::new())] {
         assert!(Revocation::sign(&operator(), "test", [target], false, START).is_err());
+    }
+}
+
+#[test]
+fn a_revoked_node_is_given_the_revocation_when_it_is_turned_away() {
+    for mode in Mode::ALL {
+        let (mut start, policy) = (Net::new(), policy(&[1, 2], &[], ""));
+        let [node, bad] = [1, 2].map(|code| start.add_hardened(code, &policy));
+        start.nodes.iter_mut().for_each(|node| node.endpoint.config.mode = mode);
+        let member = (mode != Mode::Open).then(|| Target::Member(start.member(bad)));
+        for target in targets(&start, bad).into_iter().chain(member) {
+            let mut net = start.clone();
+            net.revoke(node, target.clone());
+            net.try_meet(bad, node);
+            assert!(net.at(bad).is_revoked(&target), "{mode}: {target}");
+        }
     }
 }

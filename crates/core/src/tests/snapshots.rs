@@ -4,7 +4,7 @@ use super::net::*;
 use crate::*;
 
 /// Replaces `node` by a new endpoint with the same key, filled from what the old one exports.
-fn restart(net: &mut Net, node: usize) {
+pub(super) fn restart(net: &mut Net, node: usize) {
     let old = net.at(node);
     let (key, policy) = (old.key().public_key(), old.policy().clone());
     let mut new = Endpoint::new(key, policy, old.config().clone(), [1; 32]).unwrap();
@@ -13,6 +13,7 @@ fn restart(net: &mut Net, node: usize) {
     for record in old.export().iter().flat_map(|page| Record::read_page(page).unwrap()) {
         let _ = new.restore(record, net.now);
     }
+    new.restore_notes(&old.export_notes(), net.now).unwrap();
     net.nodes[node].endpoint = new;
 }
 
@@ -93,4 +94,24 @@ fn hearsay_that_was_disproved_here_is_not_stored() {
     net.drive(&mut link);
     restart(&mut net, node);
     assert!(net.trusts(node, liar) && !net.trusts(node, rogue));
+}
+
+#[test]
+fn every_kind_of_finding_survives_a_restart_and_overrides_hearsay_that_comes_after_it() {
+    let verdicts = [Outcome::Rejected("revoked".into()), Outcome::Failed("malformed".into())];
+    for verdict in verdicts.map(Some).into_iter().chain([None]) {
+        let (mut net, policy) = (Net::new(), policy(&[1], &[], ""));
+        let node = net.add_with(1, &policy, |config| config.max_foreign_records = 0);
+        let [liar, rogue] = [1, 9].map(|code| net.add(code, &policy));
+        net.nodes[node].verdict = verdict;
+        net.reattest(node, rogue);
+        net.nodes[node].verdict = None;
+        let notes = net.at(node).export_notes();
+        let restore = |len| net.at(node).clone().restore_notes(&notes[..len], START);
+        assert!((0..notes.len()).all(|len| restore(len).is_err()));
+        restart(&mut net, node);
+        net.invent(liar, net.id(rogue), 1);
+        net.meet(node, liar);
+        assert!(net.trusts(node, liar) && !net.trusts(node, rogue));
+    }
 }

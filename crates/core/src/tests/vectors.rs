@@ -10,7 +10,7 @@ use crate::sync::Salt;
 use crate::sync::bloom::Filter;
 use crate::sync::iblt::{Encoder, Symbol};
 use crate::wire::batch::{Batch, Entry};
-use crate::wire::{Connect, Evidence, Message, Offer, Summary, Verdict};
+use crate::wire::{Connect, Evidence, Features, Message, Offer, Summary, Verdict};
 use crate::*;
 
 const NONCE: [u8; 32] = [0x11; 32];
@@ -118,6 +118,7 @@ fn messages(facts: Facts, proof: &Proof, revocation: &Revocation) -> Vec<(&'stat
         observer: false,
         summary,
         revocations: Some(9),
+        features: Features::NONE,
     };
     let verdict = Verdict { trusts: true, takes: true, gives: true, picky: false, keeps: false };
     let offer = Offer {
@@ -183,6 +184,11 @@ fn messages(facts: Facts, proof: &Proof, revocation: &Revocation) -> Vec<(&'stat
         ("the summary of Connect", Message::Done(summary)),
         ("name 1", Message::Inventory(vec![1])),
         ("the revocation", Message::Revocation(revocation.clone())),
+        (
+            "as the first Connect, and lists Collateral",
+            Message::Connect(Connect { features: Features::COLLATERAL, ..connect }),
+        ),
+        ("endorsements aa and bbcc", Message::Collateral(vec![vec![0xaa], vec![0xbb, 0xcc]])),
     ]
 }
 

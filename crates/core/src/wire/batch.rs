@@ -9,7 +9,6 @@ use crate::id::{HardwareId, NodeId};
 use crate::limits::{MAX_CUSTODY, MAX_LIFETIME};
 use crate::profile::{Profile, ProfileId};
 use crate::record::{Facts, Proof};
-use crate::table::{Copy, Slot};
 use crate::time::{Timestamp, millis};
 
 /// A sender stops adding records at this many; the copies of the last may go a little past it.
@@ -42,6 +41,16 @@ pub(crate) struct Batch {
     pub(crate) entries: Vec<Entry>,
 }
 
+/// One copy of a record, borrowed from whoever holds it.
+pub(crate) struct Outgoing<'a> {
+    pub(crate) facts: Facts,
+    pub(crate) profile: &'a Profile,
+    /// The custody's profiles, and their IDs in the same order.
+    pub(crate) custody: (&'a [Profile], &'a [ProfileId]),
+    pub(crate) address: Option<&'a Address>,
+    pub(crate) proof: Option<&'a Proof>,
+}
+
 #[derive(Default)]
 pub(crate) struct BatchBuilder<'a> {
     pub(crate) batch: Batch,
@@ -51,18 +60,20 @@ pub(crate) struct BatchBuilder<'a> {
 }
 
 impl<'a> BatchBuilder<'a> {
-    /// Takes one batch's worth from `slots`; `None` if there are none left.
-    pub(crate) fn fill(slots: &mut impl Iterator<Item = &'a Slot>) -> Option<Self> {
+    /// Takes one batch's worth of records, each with all its copies; `None` if there are none left.
+    pub(crate) fn fill(
+        mut records: impl Iterator<Item: IntoIterator<Item = Outgoing<'a>>>,
+    ) -> Option<Self> {
         let mut builder = Self::default();
         while builder.batch.entries.len() < BATCH_ENTRIES
-            && let Some(slot) = slots.next()
+            && let Some(copies) = records.next()
         {
-            slot.copies.iter().for_each(|copy| builder.push(slot, copy));
+            copies.into_iter().for_each(|copy| builder.push(copy));
         }
         (!builder.batch.entries.is_empty()).then_some(builder)
     }
 
-    fn place(&mut self, profile: &'a Profile) -> usize {
+    fn profile_place(&mut self, profile: &'a Profile) -> usize {
         *self.profile_places.entry(profile.id()).or_insert_with(|| {
             self.batch.profiles.push(profile.id());
             self.profiles.push(profile);
@@ -70,17 +81,35 @@ impl<'a> BatchBuilder<'a> {
         })
     }
 
-    fn push(&mut self, slot: &'a Slot, copy: &'a Copy) {
-        let profile = self.place(&slot.rated.profile);
+    fn custody_place(&mut self, (profiles, ids): (&'a [Profile], &'a [ProfileId])) -> usize {
         let next = self.batch.custodies.len();
-        let custody = *self.custody_places.entry(&copy.custody.ids).or_insert(next);
-        if custody == next {
-            let places = copy.custody.profiles.iter().map(|profile| self.place(profile)).collect();
+        let place = *self.custody_places.entry(ids).or_insert(next);
+        if place == next {
+            let places = profiles.iter().map(|profile| self.profile_place(profile)).collect();
             self.batch.custodies.push(places);
         }
-        let (address, proof) = (slot.address.clone(), copy.proof.clone());
-        self.batch.entries.push(Entry { facts: slot.facts, profile, custody, address, proof });
+        place
     }
+
+    fn push(&mut self, copy: Outgoing<'a>) {
+        let entry = Entry {
+            facts: copy.facts,
+            profile: self.profile_place(copy.profile),
+            custody: self.custody_place(copy.custody),
+            address: copy.address.cloned(),
+            proof: copy.proof.cloned().map(Box::new),
+        };
+        self.batch.entries.push(entry);
+    }
+}
+
+/// The fields that an entry leaves out when they are as in the entry before.
+#[derive(Clone, Copy, Default)]
+struct Carried {
+    profile: usize,
+    custody: usize,
+    attested_at: Timestamp,
+    expires_at: Timestamp,
 }
 
 impl Batch {
@@ -89,21 +118,19 @@ impl Batch {
         out.put_list(&self.custodies, |out, places| {
             out.put_list(places, |out, &place| out.put_len(place))
         });
-        let (mut profile, mut custody, mut times) = (0, 0, <(Timestamp, Timestamp)>::default());
+        let mut before = Carried::default();
         out.put_list(&self.entries, |out, entry| {
+            let Entry { profile, custody, .. } = *entry;
             let Facts { subject, attested_at, expires_at, hardware } = entry.facts;
             let flags = super::flags([
-                (NEW_PROFILE, std::mem::replace(&mut profile, entry.profile) != entry.profile),
-                (NEW_CUSTODY, std::mem::replace(&mut custody, entry.custody) != entry.custody),
-                (
-                    NEW_TIMES,
-                    std::mem::replace(&mut times, (attested_at, expires_at))
-                        != (attested_at, expires_at),
-                ),
+                (NEW_PROFILE, profile != before.profile),
+                (NEW_CUSTODY, custody != before.custody),
+                (NEW_TIMES, attested_at != before.attested_at || expires_at != before.expires_at),
                 (HARDWARE, hardware.is_some()),
                 (ADDRESS, entry.address.is_some()),
                 (PROOF, entry.proof.is_some()),
             ]);
+            before = Carried { profile, custody, attested_at, expires_at };
             out.push(flags);
             out.put(&subject.0);
             if flags & NEW_PROFILE != 0 {
@@ -134,8 +161,7 @@ impl Batch {
         let custodies = reader.list(MAX_ENTRIES, "the number of custodies", |reader| {
             reader.list(MAX_CUSTODY, "a custody", |reader| in_range(place(reader)?, profiles.len()))
         })?;
-        let (mut profile, mut custody, mut attested_at, mut expires_at) =
-            (0, 0, Timestamp::default(), Timestamp::default());
+        let mut carried = Carried::default();
         let entries = reader.list(MAX_ENTRIES, "the number of records", |reader| {
             let flags = reader.byte()?;
             if flags >= 2 * PROOF {
@@ -144,15 +170,16 @@ impl Batch {
             let has = |flag| flags & flag != 0;
             let subject = NodeId(reader.array()?);
             if has(NEW_PROFILE) {
-                profile = place(reader)?;
+                carried.profile = place(reader)?;
             }
             if has(NEW_CUSTODY) {
-                custody = place(reader)?;
+                carried.custody = place(reader)?;
             }
             if has(NEW_TIMES) {
-                attested_at = reader.time()?;
-                expires_at = attested_at + lifetime(reader)?;
+                carried.attested_at = reader.time()?;
+                carried.expires_at = carried.attested_at + lifetime(reader)?;
             }
+            let Carried { profile, custody, attested_at, expires_at } = carried;
             let hardware = has(HARDWARE).then(|| reader.array().map(HardwareId)).transpose()?;
             Ok(Entry {
                 facts: Facts { subject, attested_at, expires_at, hardware },

@@ -28,7 +28,8 @@ fn remark(reader: &mut Reader<'_>) -> Decoded<String> {
 }
 
 fn connect(reader: &mut Reader<'_>) -> Decoded<Connect> {
-    let (version, flags) = (reader.byte()?, reader.byte()?);
+    let version = reader.byte()?;
+    let flags = reader.byte()?;
     let mode = Mode::ALL.get(usize::from(flags & 3)).copied();
     let connect = Connect {
         version,
@@ -37,6 +38,8 @@ fn connect(reader: &mut Reader<'_>) -> Decoded<Connect> {
         observer: flags & 8 != 0,
         summary: summary(reader)?,
         revocations: (flags & 16 != 0).then(|| reader.u64()).transpose()?,
+        // The first release ends here, and promised to ignore whatever follows.
+        features: Features(reader.uint().unwrap_or_default()),
     };
     // The rest is for later releases.
     reader.rest();
@@ -63,21 +66,22 @@ fn offer(reader: &mut Reader<'_>) -> Decoded<Offer> {
     })
 }
 
-fn evidence(reader: &mut Reader<'_>) -> Decoded<Evidence> {
-    let mut room = MAX_EVIDENCE_BYTES;
-    let mut part = |reader: &mut Reader<'_>| {
+fn endorsements(reader: &mut Reader<'_>, mut room: usize) -> Decoded<Vec<Vec<u8>>> {
+    reader.list(MAX_ENDORSEMENTS, "the number of endorsements", |reader| {
         let bytes = reader.bytes(room, "the evidence")?;
         room -= bytes.len();
         Ok(bytes.to_vec())
-    };
-    Ok(Evidence {
-        bytes: part(reader)?,
-        endorsements: reader.list(MAX_ENDORSEMENTS, "the number of endorsements", part)?,
     })
 }
 
+fn evidence(reader: &mut Reader<'_>) -> Decoded<Evidence> {
+    let bytes = reader.bytes(MAX_EVIDENCE_BYTES, "the evidence")?.to_vec();
+    Ok(Evidence { endorsements: endorsements(reader, MAX_EVIDENCE_BYTES - bytes.len())?, bytes })
+}
+
 fn draft(reader: &mut Reader<'_>) -> Decoded<Message> {
-    let (subject, attested_at) = (NodeId(reader.array()?), reader.time()?);
+    let subject = NodeId(reader.array()?);
+    let attested_at = reader.time()?;
     let expires_at = attested_at + lifetime(reader)?;
     let hardware = reader.option(|reader| reader.array().map(HardwareId))?;
     Ok(Message::Draft {
@@ -111,6 +115,7 @@ impl Message {
                 data: reader.bytes(MAX_CHALLENGE_BYTES, "a challenge")?.to_vec(),
             },
             kind::EVIDENCE => Self::Evidence(evidence(reader)?),
+            kind::COLLATERAL => Self::Collateral(endorsements(reader, MAX_EVIDENCE_BYTES)?),
             kind::DRAFT => draft(reader)?,
             kind::SIGNED => Self::Signed(Signature::decode(reader)?),
             kind::UNABLE => Self::Unable(remark(reader)?),

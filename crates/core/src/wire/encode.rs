@@ -1,6 +1,6 @@
 //! Messages to frames.
 
-use super::{Connect, MAX_TEXT_BYTES, Message, Offer, Summary, flags};
+use super::{Connect, Features, MAX_TEXT_BYTES, Message, Offer, Summary, flags};
 use crate::codec::Put;
 use crate::time::millis;
 
@@ -12,6 +12,23 @@ fn summary(out: &mut Vec<u8>, summary: &Summary) {
 
 fn names(out: &mut Vec<u8>, names: &[u64]) {
     out.put_list(names, |out, name| out.put(&name.to_le_bytes()));
+}
+
+fn connect(out: &mut Vec<u8>, connect: &Connect) {
+    let has_revocations = connect.revocations.is_some();
+    let bits = flags([(4, connect.introduced), (8, connect.observer), (16, has_revocations)]);
+    out.put(&[connect.version, connect.mode as u8 | bits]);
+    summary(out, &connect.summary);
+    if let Some(digest) = connect.revocations {
+        out.put(&digest.to_le_bytes());
+    }
+    if connect.features != Features::NONE {
+        out.put_uint(connect.features.0);
+    }
+}
+
+fn endorsements(out: &mut Vec<u8>, endorsements: &[Vec<u8>]) {
+    out.put_list(endorsements, |out, endorsement| out.put_bytes(endorsement));
 }
 
 /// Text for people, which may be cut short.
@@ -39,22 +56,7 @@ impl Message {
     fn encode_body(&self, out: &mut Vec<u8>) {
         match self {
             Self::Bye | Self::Renew | Self::Unknown(_) => {}
-            Self::Connect(Connect {
-                version,
-                mode,
-                introduced,
-                observer,
-                summary: table,
-                revocations,
-            }) => {
-                out.push(*version);
-                out.push(
-                    *mode as u8
-                        | flags([(4, *introduced), (8, *observer), (16, revocations.is_some())]),
-                );
-                summary(out, table);
-                revocations.inspect(|digest| out.put(&digest.to_le_bytes()));
-            }
+            Self::Connect(greeting) => connect(out, greeting),
             Self::Member(credential) => out.put_bytes(credential),
             Self::Here(address) => address.encode(out),
             Self::Verify { verdict, pulls, summary: table } => {
@@ -90,8 +92,9 @@ impl Message {
             }
             Self::Evidence(evidence) => {
                 out.put_bytes(&evidence.bytes);
-                out.put_list(&evidence.endorsements, |out, endorsement| out.put_bytes(endorsement));
+                endorsements(out, &evidence.endorsements);
             }
+            Self::Collateral(remembered) => endorsements(out, remembered),
             Self::Draft { facts, profile } => {
                 out.put(&facts.subject.0);
                 out.put_time(facts.attested_at);

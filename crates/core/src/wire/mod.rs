@@ -10,8 +10,8 @@ mod encode;
 use std::time::Duration;
 
 use crate::address::Address;
-use crate::endpoint::Mode;
 use crate::ibs::Signature;
+use crate::mode::Mode;
 use crate::profile::{Platform, Profile, ProfileId};
 use crate::record::Facts;
 use crate::revocation::Revocation;
@@ -61,6 +61,7 @@ mod kind {
     pub(super) const INVENTORY: u8 = 0x30;
     pub(super) const REVOCATION: u8 = 0x31;
     pub(super) const FIRST_OPTIONAL: u8 = 0x40;
+    pub(super) const COLLATERAL: u8 = 0x50;
 }
 
 /// A table at a glance.
@@ -84,6 +85,20 @@ pub(crate) struct Connect {
     pub(crate) summary: Summary,
     /// A keyed digest of the sender's revocations, if it has any.
     pub(crate) revocations: Option<u64>,
+    pub(crate) features: Features,
+}
+
+/// The optional messages that a node understands, one bit each. A first release lists none.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Features(u64);
+
+impl Features {
+    pub(crate) const NONE: Self = Self(0);
+    pub(crate) const COLLATERAL: Self = Self(1);
+
+    pub(crate) fn include(self, feature: Self) -> bool {
+        self.0 & feature.0 != 0
+    }
 }
 
 /// What the sender makes of the receiver. Sent again whenever it changes.
@@ -142,6 +157,8 @@ pub(crate) enum Message {
         data: Vec<u8>,
     },
     Evidence(Evidence),
+    /// The endorsements that the verifier remembered and used, which the prover did not bring.
+    Collateral(Vec<Vec<u8>>),
     Draft {
         facts: Facts,
         profile: Profile,
@@ -200,7 +217,7 @@ pub struct Traffic {
 impl Traffic {
     pub(crate) fn count(&mut self, kind: u8, bytes: usize) {
         *match kind {
-            kind::MEMBER | kind::RENEW..kind::PROBE => &mut self.attest,
+            kind::MEMBER | kind::RENEW..kind::PROBE | kind::COLLATERAL => &mut self.attest,
             kind::PROBE.. => &mut self.sync,
             _ => &mut self.greeting,
         } += bytes as u64;
@@ -226,6 +243,7 @@ impl Message {
             Self::Offer(_) => (kind::OFFER, "Offer"),
             Self::Challenge { .. } => (kind::CHALLENGE, "Challenge"),
             Self::Evidence(_) => (kind::EVIDENCE, "Evidence"),
+            Self::Collateral(_) => (kind::COLLATERAL, "Collateral"),
             Self::Draft { .. } => (kind::DRAFT, "Draft"),
             Self::Signed(_) => (kind::SIGNED, "Signed"),
             Self::Unable(_) => (kind::UNABLE, "Unable"),

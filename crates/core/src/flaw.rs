@@ -3,7 +3,7 @@
 
 use std::cell::Cell;
 
-use crate::{Endpoint, NodeId, Profile, Standing, Timestamp};
+use crate::policy::Standing;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Flaw {
@@ -29,8 +29,7 @@ pub(crate) fn standing(standing: Standing) -> Standing {
     if is_on(Flaw::SkipsPolicy) { standing.max(Standing::Trusted) } else { standing }
 }
 
-/// Under [`Flaw::TakesFromAnyone`], a trusted peer's word is as good as this node's own.
-pub(crate) fn word_of(endpoint: &Endpoint, peer: NodeId, now: Timestamp) -> Option<Vec<Profile>> {
-    (is_on(Flaw::TakesFromAnyone) && endpoint.standing(peer, now) == Standing::Trusted)
-        .then(Vec::new)
+/// Under [`Flaw::TakesFromAnyone`], a merely trusted peer's word is as good as this node's own.
+pub(crate) fn takes_from(peer: Standing) -> bool {
+    is_on(Flaw::TakesFromAnyone) && peer == Standing::Trusted
 }

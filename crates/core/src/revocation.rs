@@ -1,12 +1,8 @@
 //! Revocations: signed by an operator, checked end to end, and never forgotten.
 
-mod set;
-
 use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
-
-pub(crate) use set::Revocations;
 
 use crate::codec::{DecodeError, Put, Reader};
 use crate::hash::{hash128, hash512};
@@ -47,8 +43,8 @@ impl Target {
 
     fn decode(reader: &mut Reader<'_>) -> Result<Self, DecodeError> {
         let invalid = |_| DecodeError::Invalid("a revocation's target");
-        let (kind, value) =
-            (reader.byte()?, reader.bytes(MAX_TARGET_BYTES, "a revocation's target")?);
+        let kind = reader.byte()?;
+        let value = reader.bytes(MAX_TARGET_BYTES, "a revocation's target")?;
         Ok(match kind {
             1 => Self::Node(NodeId(value.try_into().map_err(invalid)?)),
             2 => Self::Hardware(value.to_vec()),
@@ -198,7 +194,7 @@ impl Revocation {
     }
 
     /// A later list makes a revocation needless only by repeating it, so nothing is ever undone.
-    fn covers(&self, other: &Self) -> bool {
+    pub(crate) fn covers(&self, other: &Self) -> bool {
         let (this, other) = (&self.0, &other.0);
         this.is_list
             && this.signer == other.signer

@@ -1,0 +1,150 @@
+//! Sync: the two ends bring each other's revocations and records up to date.
+//!
+//! Each end *pulls* for itself, and *serves* the other's pull. On a link it also pushes its news.
+
+mod incoming;
+mod pull;
+mod revocations;
+mod serve;
+
+use super::connect::Connect;
+use super::io::{Event, MeetingError, Step};
+use super::session::Context;
+use super::verify::Verify;
+use crate::endpoint::{Endpoint, Intake};
+use crate::wire::{Message, Summary};
+use incoming::Incoming;
+use pull::{Pull, Situation};
+use revocations::Exchange;
+use serve::Serve;
+
+#[derive(Debug, Clone)]
+pub(super) struct Sync {
+    revocations: Exchange,
+    pull: Pull,
+    serve: Serve,
+    incoming: Incoming,
+}
+
+impl Sync {
+    pub(super) fn new(endpoint: &Endpoint) -> Self {
+        Self {
+            revocations: Exchange::new(endpoint),
+            pull: Pull::default(),
+            serve: Serve::new(endpoint),
+            incoming: Incoming::default(),
+        }
+    }
+
+    /// The peer has just been admitted.
+    pub(super) fn begin(&mut self, cx: &mut Context<'_>, connect: &Connect) {
+        self.pull.set_their_summary(connect.theirs().summary);
+        self.revocations.compare(cx, connect);
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.pull.is_idle() && self.incoming.is_empty() && self.serve.is_idle()
+    }
+
+    pub(super) fn awaits_inventory(&self) -> bool {
+        self.revocations.awaits_inventory()
+    }
+
+    pub(super) fn set_their_summary(&mut self, summary: Summary) {
+        self.pull.set_their_summary(summary);
+    }
+
+    /// The peer has announced a pull, and will end it with Done.
+    pub(super) fn expect_pull(&mut self) {
+        self.serve.expect_pull();
+    }
+
+    /// Whether there is anything to pull. If so, the peer is promised a Done.
+    pub(super) fn plan_first_pull(&mut self, cx: &Context<'_>) -> bool {
+        self.pull.plan_first(cx)
+    }
+
+    pub(super) fn pull_again(&mut self) {
+        self.pull.request_another();
+    }
+
+    pub(super) fn send_revocations(&mut self, cx: &mut Context<'_>, verify: &Verify) {
+        self.revocations.send(cx, verify);
+    }
+
+    pub(super) fn apply_revocations(&mut self, cx: &mut Context<'_>) {
+        self.revocations.apply(cx);
+    }
+
+    /// Sends a batch of records if any are due, and takes our own pull as far as it can go.
+    pub(super) fn advance(&mut self, cx: &mut Context<'_>, connect: &Connect, verify: &Verify) {
+        self.serve.advance(cx, verify);
+        // While batches wait for their profiles, the table lacks records that it is about to gain.
+        if verify.is_open() && self.incoming.is_empty() {
+            self.pull.advance(cx, Situation { connect, verify, serve: &self.serve });
+        }
+    }
+
+    /// Takes what the peer asks of us.
+    pub(super) fn handle_request(
+        &mut self,
+        cx: &mut Context<'_>,
+        connect: &Connect,
+        verify: &Verify,
+        request: Message,
+    ) -> Step {
+        self.serve.handle(cx, connect, verify, request)
+    }
+
+    /// Takes what the peer gives us, asked for or not.
+    pub(super) fn handle_delivery(
+        &mut self,
+        cx: &mut Context<'_>,
+        verify: &Verify,
+        message: Message,
+    ) -> Step {
+        match message {
+            Message::Inventory(names) if self.revocations.awaits_inventory() => {
+                self.revocations.handle_inventory(names);
+            }
+            Message::Revocation(revocation) => self.revocations.handle(cx, revocation)?,
+            Message::Done(summary) if self.serve.is_peer_pulling() => {
+                self.serve.end_pull();
+                self.pull.set_their_summary(summary);
+            }
+            Message::Summary(summary) if self.pull.awaits_reply() => {
+                self.pull.handle_summary(summary)
+            }
+            Message::Symbols(symbols) if self.pull.awaits_reply() => {
+                let peer_lacks = self.pull.handle_symbols(cx, symbols)?;
+                // A picky peer lacks these because it has declined them.
+                if verify.records_flow_out() && !verify.theirs().picky {
+                    self.serve.push(peer_lacks);
+                }
+            }
+            Message::Records(batch) if verify.ever().takes && verify.is_open() => {
+                self.incoming.add_batch(batch)?;
+                self.take_records(cx);
+            }
+            Message::Profiles(profiles) if self.incoming.awaits_profiles() => {
+                self.incoming.add_profiles(&profiles)?;
+                self.take_records(cx);
+            }
+            message => return Err(MeetingError::unexpected(&message)),
+        }
+        Ok(())
+    }
+
+    fn take_records(&mut self, cx: &mut Context<'_>) {
+        while let Some((batch, profiles)) = self.incoming.next_ready(cx) {
+            let peer = cx.peer();
+            let Intake { gained, declined } = cx.endpoint.take(batch, &profiles, peer, cx.now);
+            if gained > 0 || !declined.is_empty() {
+                self.pull.note_progress();
+            }
+            for (why, keys) in declined {
+                cx.report(Event::Declined { count: keys.len(), why });
+            }
+        }
+    }
+}
