@@ -82,6 +82,12 @@ pub trait Attester: Send + Sync {
         Ok(None)
     }
 
+    /// Whether a node may keep its key in a plain file when there is no sealing key. By default
+    /// only an emulator may. The built-in ones may not, as they seal or fail to as hardware does.
+    fn allows_plain_key(&self) -> bool {
+        self.is_emulated()
+    }
+
     /// When the fetched documents without which its evidence cannot be checked expire, if it has
     /// any. A time in the past means that one is lacking.
     fn collateral_expires_at(&self) -> Option<Timestamp> {

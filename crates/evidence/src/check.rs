@@ -1,6 +1,7 @@
 //! One verification under way: its inputs, and what it has found so far.
 
 use std::fmt::Display;
+use std::sync::Arc;
 use std::time::Duration;
 
 use careful_whisper_core::{
@@ -8,7 +9,8 @@ use careful_whisper_core::{
 };
 use serde_json::Value;
 
-use crate::memory::Memory;
+use crate::memory::{Edition, Memory, Newest};
+use crate::pki::Root;
 use crate::{Anchors, Binding, Claims, Context, Fault, Verified, VerifyError};
 
 /// How far ahead of the verifier's clock a certificate or document may start. Expiry has no grace.
@@ -17,7 +19,7 @@ pub const CLOCK_SKEW: Duration = Duration::from_secs(300);
 const EXPIRY_WARNING: Duration = Duration::from_secs(3 * 86_400);
 
 /// The time in which something is valid, with both ends.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Period {
     pub from: Timestamp,
     pub until: Timestamp,
@@ -66,6 +68,7 @@ pub(crate) struct Check<'a> {
     facts: Vec<(String, Claim)>,
     warnings: Vec<String>,
     valid_until: Option<Timestamp>,
+    remembered: Vec<Vec<u8>>,
 }
 
 impl<'a> Check<'a> {
@@ -78,6 +81,7 @@ impl<'a> Check<'a> {
             facts: Vec::with_capacity(32),
             warnings: Vec::new(),
             valid_until: None,
+            remembered: Vec::new(),
         }
     }
 
@@ -104,6 +108,23 @@ impl<'a> Check<'a> {
 
     pub fn warn(&mut self, warning: impl Into<String>) {
         self.warnings.push(warning.into());
+    }
+
+    /// The authentic editions `offered` of one document, with the one in `memory`, the best first.
+    /// If that is not the prover's, the result says so, so that the prover can come to the same one.
+    pub fn newest<T: Edition>(
+        &mut self,
+        memory: &Newest<T>,
+        root: Root,
+        name: &[u8],
+        offered: Vec<Arc<T>>,
+    ) -> Vec<Arc<T>> {
+        let ranks = Vec::from_iter(offered.iter().map(|edition| edition.rank()));
+        let editions = memory.merge(root, name, offered, self.time);
+        if let Some(best) = editions.first().filter(|best| !ranks.contains(&best.rank())) {
+            self.remembered.extend(best.to_endorsements());
+        }
+        editions
     }
 
     /// Notes that the result rests on something that expires.
@@ -133,7 +154,8 @@ impl<'a> Check<'a> {
                 let verified = Verified::with_all_claims(profile, proof.binding, self.shown)
                     .with_hardware(proof.hardware)
                     .with_warnings(self.warnings)
-                    .with_valid_until(self.valid_until);
+                    .with_valid_until(self.valid_until)
+                    .with_remembered(self.remembered);
                 Ok(proof.second_binding.into_iter().fold(verified, Verified::with_binding))
             }
         }

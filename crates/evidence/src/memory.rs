@@ -3,11 +3,12 @@
 //! Nothing here stands in for a date or an anchor, which are checked at every use. What rests on a
 //! vendor's root is kept apart from the rest, so that no other root can displace it.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::hash::Hash;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use careful_whisper_core::{Fingerprint, Timestamp};
+use serde::{Deserialize, Serialize};
 
 use crate::Fault;
 use crate::check::Period;
@@ -53,6 +54,17 @@ impl Memory {
         Ok(parsed)
     }
 
+    pub fn export(&self) -> Vec<u8> {
+        let saved = SavedMemory { crls: self.crls.export(), intel: self.intel.export() };
+        serde_json::to_vec(&saved).unwrap_or_default()
+    }
+
+    pub fn restore(&self, exported: &[u8]) -> Option<()> {
+        let saved: SavedMemory = serde_json::from_slice(exported).ok()?;
+        self.crls.restore(saved.crls)?;
+        self.intel.restore(saved.intel)
+    }
+
     pub fn knows(&self, signature: &SignatureId) -> bool {
         [true, false]
             .into_iter()
@@ -66,11 +78,33 @@ impl Memory {
 }
 
 /// A document that its issuer replaces from time to time.
-pub(crate) trait Edition {
+pub(crate) trait Edition: Sized {
     fn period(&self) -> Period;
 
     /// Greater for a newer one.
     fn rank(&self) -> (u64, Timestamp);
+
+    /// The document, with any certificate that its check needs, as a prover would bring them.
+    fn to_endorsements(&self) -> Vec<Vec<u8>>;
+
+    /// The way back, which checks no signature.
+    fn from_endorsements(parts: &[Vec<u8>], period: Period) -> Option<Self>;
+}
+
+/// One remembered edition, as a store keeps it. Bytes are in hex.
+#[derive(Serialize, Deserialize)]
+struct Saved {
+    root: Fingerprint,
+    is_vendor: bool,
+    name: String,
+    period: Period,
+    parts: Vec<String>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct SavedMemory {
+    crls: Vec<Saved>,
+    intel: Vec<Saved>,
 }
 
 /// The newest authentic edition seen of each document.
@@ -103,6 +137,37 @@ impl<T: Edition> Newest<T> {
             side.insert(key, best.clone());
         }
         editions
+    }
+
+    /// In a fixed order, so that a store can tell when nothing has changed.
+    fn export(&self) -> Vec<Saved> {
+        let mut saved = Vec::new();
+        for is_vendor in [true, false] {
+            let side = self.0.side(is_vendor);
+            let latest = BTreeMap::from_iter(side.old.iter().chain(&side.young));
+            saved.extend(latest.into_iter().map(|((root, name), edition)| Saved {
+                root: *root,
+                is_vendor,
+                name: const_hex::encode(name),
+                period: edition.period(),
+                parts: edition.to_endorsements().iter().map(const_hex::encode).collect(),
+            }));
+        }
+        saved
+    }
+
+    fn restore(&self, saved: Vec<Saved>) -> Option<()> {
+        for Saved { root, is_vendor, name, period, parts } in saved {
+            let parts: Result<Vec<_>, _> = parts.iter().map(const_hex::decode).collect();
+            let edition = T::from_endorsements(&parts.ok()?, period)?;
+            let key = (root, const_hex::decode(name).ok()?);
+            let mut side = self.0.side(is_vendor);
+            // Several nodes in one process may share a memory, and another may know better.
+            if side.get(&key).is_none_or(|held| held.rank() < edition.rank()) {
+                side.insert(key, Arc::new(edition));
+            }
+        }
+        Some(())
     }
 }
 

@@ -28,18 +28,20 @@ const BUILT_IN: [(SchemaFn, CheckFn); 7] = [
 
 /// Verifiers by platform. Clones share the verifiers, and so their caches.
 #[derive(Clone, Default)]
-pub struct Registry(Arc<BTreeMap<Platform, Arc<dyn Verifier>>>);
+pub struct Registry {
+    verifiers: Arc<BTreeMap<Platform, Arc<dyn Verifier>>>,
+    memory: Arc<Memory>,
+}
 
 impl Registry {
     /// Every built-in platform, with empty caches.
     pub fn built_in() -> Self {
-        let memory = Arc::new(Memory::default());
         let mut registry = Self::default();
         for (schema, check) in BUILT_IN {
             registry.register(Arc::new(BuiltIn {
                 schema: schema(),
                 check,
-                memory: memory.clone(),
+                memory: registry.memory.clone(),
             }));
         }
         registry
@@ -47,22 +49,33 @@ impl Registry {
 
     /// Adds a platform, or replaces its verifier.
     pub fn register(&mut self, verifier: Arc<dyn Verifier>) {
-        Arc::make_mut(&mut self.0).insert(verifier.schema().platform, verifier);
+        Arc::make_mut(&mut self.verifiers).insert(verifier.schema().platform, verifier);
     }
 
     /// The verifier for a platform.
     pub fn get(&self, platform: &Platform) -> Option<&Arc<dyn Verifier>> {
-        self.0.get(platform)
+        self.verifiers.get(platform)
     }
 
     /// The platforms, by name.
     pub fn platforms(&self) -> impl Iterator<Item = &Platform> {
-        self.0.keys()
+        self.verifiers.keys()
     }
 
     /// Every platform's schema, for reading policies.
     pub fn schemas(&self) -> Vec<Schema> {
-        self.0.values().map(|verifier| verifier.schema()).collect()
+        self.verifiers.values().map(|verifier| verifier.schema()).collect()
+    }
+
+    /// The newest CRLs and TCB documents that the built-in verifiers have seen, for a store to seal.
+    pub fn export_memory(&self) -> Vec<u8> {
+        self.memory.export()
+    }
+
+    /// Takes back what [`Self::export_memory`] gave. Its signatures are not checked again, so it
+    /// must come from where nobody else can write.
+    pub fn restore_memory(&self, exported: &[u8]) -> Result<(), Fault> {
+        self.memory.restore(exported).ok_or_else(|| Fault::malformed("the stored collateral"))
     }
 
     /// Checks evidence with the verifier for its platform.
@@ -97,7 +110,8 @@ impl Verifier for BuiltIn {
         Fault::at_most(Evidence::MAX_BYTES, evidence.bytes.len(), "the evidence's size in bytes")?;
         let endorsements =
             Endorsements::sort_with(&evidence.endorsements, |it| self.memory.parse(it))?;
-        let mut check = Check::new(context, &self.memory);
+        let blank = context.ignores_memory.then(Memory::default);
+        let mut check = Check::new(context, blank.as_ref().unwrap_or(&self.memory));
         let outcome = (self.check)(&mut check, &evidence.bytes, endorsements);
         check.conclude(self.schema.platform.clone(), outcome)
     }

@@ -33,17 +33,25 @@ pub struct Context<'a> {
     pub anchors: &'a Anchors,
     /// What [`Verifier::challenge`] gave for this exchange.
     pub challenge: &'a [u8],
+    /// Whether to go by the evidence's own endorsements alone, and by no newer edition of them
+    /// that earlier evidence brought.
+    pub ignores_memory: bool,
 }
 
 impl<'a> Context<'a> {
     /// A context with no challenge.
     pub fn new(time: Timestamp, anchors: &'a Anchors) -> Self {
-        Self { time, anchors, challenge: &[] }
+        Self { time, anchors, challenge: &[], ignores_memory: false }
     }
 
     /// Sets the challenge.
     pub fn with_challenge(self, challenge: &'a [u8]) -> Self {
         Self { challenge, ..self }
+    }
+
+    /// Sets [`Self::ignores_memory`].
+    pub fn without_memory(self) -> Self {
+        Self { ignores_memory: true, ..self }
     }
 }
 
@@ -67,6 +75,7 @@ pub struct Verified {
     claims: Claims,
     warnings: Vec<String>,
     valid_until: Option<Timestamp>,
+    remembered: Vec<Vec<u8>>,
 }
 
 impl Verified {
@@ -81,8 +90,15 @@ impl Verified {
 
     /// As [`new`](Self::new), for evidence that says more than its profile does.
     pub fn with_all_claims(profile: Profile, binding: Binding, claims: Claims) -> Self {
-        let bindings = vec![binding];
-        Self { profile, bindings, hardware: None, claims, warnings: Vec::new(), valid_until: None }
+        Self {
+            profile,
+            bindings: vec![binding],
+            hardware: None,
+            claims,
+            warnings: Vec::new(),
+            valid_until: None,
+            remembered: Vec::new(),
+        }
     }
 
     /// Adds a second place that must carry the same user data.
@@ -104,6 +120,17 @@ impl Verified {
     /// Sets when the endorsements expire.
     pub fn with_valid_until(self, valid_until: Option<Timestamp>) -> Self {
         Self { valid_until, ..self }
+    }
+
+    /// Sets the endorsements that came from the verifier's memory. In hardened mode, a verifier
+    /// whose claims depend on such memory has to name them, or the subject cannot agree.
+    pub fn with_remembered(self, remembered: Vec<Vec<u8>>) -> Self {
+        Self { remembered, ..self }
+    }
+
+    /// The endorsements that were used although the evidence did not bring them, being newer.
+    pub fn remembered(&self) -> &[Vec<u8>] {
+        &self.remembered
     }
 
     /// The facts for a policy to judge.

@@ -1,6 +1,7 @@
 //! What an emulated vendor is asked to attest and to publish.
 
 use careful_whisper_core::Timestamp;
+use zeroize::Zeroizing;
 
 use crate::check::Period;
 use crate::digest::of_parts;
@@ -13,12 +14,19 @@ pub struct Guest {
     machine: String,
     pub(crate) debug: bool,
     pub(crate) old_tcb: bool,
+    can_seal: bool,
 }
 
 impl Guest {
     /// All measurements derive from `code`, and the hardware's ID and keys from `machine`.
     pub fn new(code: &str, machine: &str) -> Self {
-        Self { code: code.into(), machine: machine.into(), debug: false, old_tcb: false }
+        Self {
+            code: code.into(),
+            machine: machine.into(),
+            debug: false,
+            old_tcb: false,
+            can_seal: true,
+        }
     }
 
     /// Launches it in debug mode. A TPM has none.
@@ -30,6 +38,20 @@ impl Guest {
     /// in place of 24 and 219. The other platforms have no TCB versions.
     pub fn old_tcb(self, old_tcb: bool) -> Self {
         Self { old_tcb, ..self }
+    }
+
+    /// Whether its machine has a sealing key, which by default it has. Real TDX, Nitro, CCA and
+    /// Azure machines have none, and a node on them has a new identity at each start.
+    pub fn can_seal(self, can_seal: bool) -> Self {
+        Self { can_seal, ..self }
+    }
+
+    /// As on hardware, it changes with the machine, the code, the debug setting and the TCB.
+    pub(crate) fn sealing_key(&self, vendor_secret: &[u8]) -> Option<Zeroizing<[u8; 32]>> {
+        let launch = [self.debug, self.old_tcb].map(u8::from);
+        let parts =
+            [b"sealing", vendor_secret, self.machine.as_bytes(), self.code.as_bytes(), &launch];
+        self.can_seal.then(|| Zeroizing::new(padded(&of_parts(&parts))))
     }
 
     pub(crate) fn measure<const N: usize>(&self, register: &str) -> [u8; N] {

@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use careful_whisper_core::{Fingerprint, Platform, Timestamp, text};
 use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
 
 use super::{Authority, Edition, Guest, Key, Secrets};
 use crate::check::Period;
@@ -162,13 +163,25 @@ impl Vendor {
     /// An attester for `guest`, whose evidence comes with all its endorsements.
     pub fn attester(&self, guest: &Guest) -> Result<Arc<dyn Attester>, AttestError> {
         let (mint, vcek) = self.machine(guest)?;
-        Ok(Arc::new(Emulated { vendor: self.clone(), mint, vcek, is_bare: false }))
+        Ok(Arc::new(Emulated {
+            vendor: self.clone(),
+            guest: guest.clone(),
+            mint,
+            vcek,
+            is_bare: false,
+        }))
     }
 
     /// An attester that, like real hardware, leaves out what AMD's or Intel's service has.
     pub fn bare_attester(&self, guest: &Guest) -> Result<Arc<dyn Attester>, AttestError> {
         let (mint, _) = self.machine(guest)?;
-        Ok(Arc::new(Emulated { vendor: self.clone(), mint, vcek: None, is_bare: true }))
+        Ok(Arc::new(Emulated {
+            vendor: self.clone(),
+            guest: guest.clone(),
+            mint,
+            vcek: None,
+            is_bare: true,
+        }))
     }
 
     /// What [`bare_attester`](Self::bare_attester) leaves out, for a mock service to serve.
@@ -257,6 +270,7 @@ fn damaged(why: impl std::fmt::Display) -> AttestError {
 
 struct Emulated {
     vendor: Vendor,
+    guest: Guest,
     mint: Mint,
     vcek: Option<Document>,
     is_bare: bool,
@@ -278,5 +292,13 @@ impl Attester for Emulated {
             documents.for_each(|document| document.add_to(&mut endorsements));
         }
         Ok(Evidence::new(self.platform(), bytes, endorsements))
+    }
+
+    fn sealing_key(&self) -> Result<Option<Zeroizing<[u8; 32]>>, AttestError> {
+        Ok(self.guest.sealing_key(&self.vendor.0.secrets.0))
+    }
+
+    fn allows_plain_key(&self) -> bool {
+        false
     }
 }

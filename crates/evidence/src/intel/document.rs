@@ -19,6 +19,8 @@ pub(crate) struct Document {
     /// The bytes that were signed.
     pub text: String,
     pub signature: Signature,
+    /// The same as Intel writes it: `r` and `s`, end to end.
+    raw_signature: Vec<u8>,
     pub body: Body,
 }
 
@@ -50,7 +52,16 @@ impl Document {
     fn new(text: &str, signature: &[u8]) -> Option<Self> {
         let text = if text.contains('\n') { compact(text) } else { text.to_owned() };
         let body = serde_json::from_str(&text).ok()?;
-        Some(Self { text, signature: Signature::ecdsa_fixed(Hash::Sha256, signature), body })
+        let raw_signature = signature.to_vec();
+        let signature = Signature::ecdsa_fixed(Hash::Sha256, signature);
+        Some(Self { text, signature, raw_signature, body })
+    }
+
+    /// What [`Self::from_response`] reads back as this document.
+    fn to_response(&self) -> Vec<u8> {
+        let name = if self.body.isvprodid.is_some() { "enclaveIdentity" } else { "tcbInfo" };
+        let signature = const_hex::encode(&self.raw_signature);
+        format!(r#"{{"{name}":{},"signature":"{signature}"}}"#, self.text).into_bytes()
     }
 }
 
@@ -80,6 +91,16 @@ impl Edition for Endorsed {
 
     fn rank(&self) -> (u64, Timestamp) {
         (self.document.body.tcb_evaluation_data_number, self.document.body.issue_date)
+    }
+
+    fn to_endorsements(&self) -> Vec<Vec<u8>> {
+        vec![self.document.to_response(), self.signer.der.clone()]
+    }
+
+    fn from_endorsements(parts: &[Vec<u8>], period: Period) -> Option<Self> {
+        let [document, signer] = parts else { return None };
+        let document = Arc::new(Document::from_response(document)?);
+        Some(Self { document, signer: Certificate::parse(signer)?, period })
     }
 }
 

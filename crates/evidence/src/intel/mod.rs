@@ -28,7 +28,7 @@ fn schema(platform: Platform, own: Vec<ClaimSpec>, workload: &[&str]) -> Schema 
         flag("debug"),
         bytes("fmspc", &[6]),
         word("tcb_status", &tcb::STATUSES).defaults([Claim::Text("UpToDate".into())]),
-        number("tcb_evaluation"),
+        number("tcb_evaluation").about_collateral(),
         flag("crl_checked"),
     ]);
     schema.workload = vec![set(workload)];

@@ -161,7 +161,7 @@ impl Shelf<'_> {
             .map(|it| self.endorse(check, it, need).map(Arc::new))
             .collect::<Result<_, _>>()?;
         let editions =
-            check.memory.intel.merge(self.root, need.path().as_bytes(), offered, check.time);
+            check.newest(&check.memory.intel, self.root, need.path().as_bytes(), offered);
         let attempts = editions.into_iter().map(|edition| {
             edition.period.require(check.time, need)?;
             self.by_root.clear(&edition.signer).map(|()| edition)

@@ -69,6 +69,7 @@ impl Deref for Certificate {
 
 #[derive(Debug)]
 pub(crate) struct Fields {
+    pub der: Vec<u8>,
     pub fingerprint: Fingerprint,
     pub signed: Signed,
     pub serial: Vec<u8>,
@@ -102,6 +103,7 @@ impl Certificate {
             None => Vec::new(),
         };
         let read = Fields {
+            der: der.to_vec(),
             fingerprint: Fingerprint::from_bytes(sha256(der)),
             name: common_name(&subject),
             issuer_name: common_name(&issuer),
@@ -140,6 +142,11 @@ impl Certificate {
     pub fn may_sign_data(&self) -> bool {
         const DIGITAL_SIGNATURE: u8 = 0x80;
         self.allows(DIGITAL_SIGNATURE)
+    }
+
+    pub fn may_sign_crls(&self) -> bool {
+        const CRL_SIGN: u8 = 0x02;
+        self.allows(CRL_SIGN)
     }
 
     fn allows(&self, usage: u8) -> bool {

@@ -13,6 +13,7 @@ use crate::memory::Edition;
 
 #[derive(Debug)]
 pub(crate) struct Crl {
+    der: Vec<u8>,
     signed: Signed,
     issuer: Vec<u8>,
     pub period: Period,
@@ -38,7 +39,7 @@ impl Crl {
         let extensions = fields.tagged(asn1::explicit(0));
         let is_whole =
             extensions.is_none_or(|it| it.children().sequence().is_some_and(are_ignorable));
-        Some(Self { signed, issuer, period, is_whole, serials })
+        Some(Self { der: der.to_vec(), signed, issuer, period, is_whole, serials })
     }
 
     pub fn issuer_name(&self) -> String {
@@ -54,6 +55,14 @@ impl Edition for Crl {
     fn rank(&self) -> (u64, Timestamp) {
         (0, self.period.from)
     }
+
+    fn to_endorsements(&self) -> Vec<Vec<u8>> {
+        vec![self.der.clone()]
+    }
+
+    fn from_endorsements(parts: &[Vec<u8>], _: Period) -> Option<Self> {
+        Self::parse(parts.first()?)
+    }
 }
 
 /// One CA's authentic CRLs, from the prover and from memory, the best first.
@@ -65,13 +74,16 @@ pub(crate) struct Revocations<'a> {
 impl<'a> Revocations<'a> {
     /// `issuer` must already chain to `root`.
     pub fn by(
-        check: &Check<'_>,
+        check: &mut Check<'_>,
         root: Root,
         issuer: &'a Certificate,
         offered: &[Arc<Crl>],
     ) -> Result<Self, Fault> {
         let offered: Vec<_> =
             offered.iter().filter(|crl| crl.issuer == issuer.subject).cloned().collect();
+        if !offered.is_empty() && !issuer.may_sign_crls() {
+            return Err(Fault::Invalid(format!("{issuer} may not sign CRLs")));
+        }
         for Signed { message, signature } in offered.iter().map(|crl| &crl.signed) {
             if !signature.as_ref().is_some_and(|it| root.endorses(check, &issuer.key, message, it))
             {
@@ -79,7 +91,7 @@ impl<'a> Revocations<'a> {
             }
         }
         let (whole, parts) = offered.into_iter().partition(|crl| crl.is_whole);
-        let mut crls = check.memory.crls.merge(root, &issuer.holder, whole, check.time);
+        let mut crls = check.newest(&check.memory.crls, root, &issuer.holder, whole);
         crls.extend(parts);
         Ok(Self { issuer, crls })
     }

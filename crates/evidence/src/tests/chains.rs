@@ -127,3 +127,20 @@ fn a_delta_crl_revokes_but_does_not_pass_for_a_whole_one() {
     assert_eq!(with_crl(0xff, 8).unwrap().claims()["crl_checked"], false);
     assert_rejected(with_crl(0xff, 7), "revoked");
 }
+
+#[test]
+fn a_crl_counts_only_from_a_key_that_may_sign_crls() {
+    let (root, anchor) = root("root", Curve::P256);
+    let middle = holder("middle");
+    let ak = middle.issue(&subject("AK")).unwrap();
+    let crl = middle.crl(&Edition::new(middle.period.from, middle.period.until), []).unwrap();
+    let with_usage = |usage: &[u8]| {
+        let mut issuer = subject("middle");
+        issuer.extend(&BASIC_CONSTRAINTS, &sequence(&[element(BOOLEAN, &[0xff])]));
+        issuer.extend(&KEY_USAGE, &element(BIT_STRING, usage));
+        quote_with(&[&ak, &crl, &root.issue(&issuer).unwrap(), &root.certificate], anchor)
+    };
+    let (certificates_and_crls, certificates_alone) = ([1, 0x06], [2, 0x04]);
+    with_usage(&certificates_and_crls).unwrap();
+    assert_rejected(with_usage(&certificates_alone), "may not sign CRLs");
+}
