@@ -299,3 +299,73 @@ fn keys_from_openssl_load_in_every_form_and_faults_are_named() {
     });
     assert_ne!(east, west);
 }
+
+#[test]
+fn the_generator_refuses_a_denied_node_and_serves_its_members_other_nodes() {
+    let network = Network::init(2, &["--mode", "hardened", "--platforms", "tdx"]);
+    network.edit("node-1.toml", |text| text.replace("member-1", "member-0"));
+    let _nodes = [network.start(0), network.start(1)];
+    let denied = network.id(1);
+    let deny = || consortium(&network, &["deny", "--node", &denied, "--json"]).json();
+    assert_eq!([&deny()["new"], &deny()["new"]], [true, false]);
+    let _generator = serve(&network);
+    until("it is refused keys", || network.log(1).contains(&format!("node {denied} is denied")));
+    until("the other has keys", || network.log(0).contains("fetched epoch keys"));
+}
+
+#[test]
+#[ignore = "needs the openssl command"]
+fn a_critical_extended_key_usage_has_to_allow_authentication() {
+    let network = Network::init(1, &["--mode", "permissioned"]);
+    manufacturers(&network);
+    openssl(&network, "genpkey -algorithm ed25519 -out m.key");
+    for (usage, is_member) in [
+        ("codeSigning", true),
+        ("critical,codeSigning", false),
+        ("critical,codeSigning,clientAuth", true),
+        ("critical,serverAuth", true),
+        ("critical,anyExtendedKeyUsage", true),
+    ] {
+        let usage = format!("extendedKeyUsage={usage}\n");
+        fs::write(network.path("m.ext"), &usage).unwrap();
+        sign(&network, "m", "/CN=m", "rsa", "-extfile m.ext");
+        assert_eq!(load(&network, "m.pem", "m.key", "rsa.pem").is_ok(), is_member, "{usage}");
+
+        fs::write(network.path("east.ext"), usage.clone() + &read(&network, "ca.ext")).unwrap();
+        sign(&network, "east", "/CN=east", "rsa", "-extfile east.ext");
+        sign(&network, "m", "/CN=m", "east", "");
+        network.edit("m.pem", |own| own + &read(&network, "east.pem"));
+        assert_eq!(load(&network, "m.pem", "m.key", "rsa.pem").is_ok(), is_member, "CA: {usage}");
+    }
+}
+
+#[test]
+#[ignore = "needs the openssl command"]
+fn denying_or_revoking_an_intermediate_shuts_out_all_members_under_it() {
+    let network = Network::init(3, &["--mode", "hardened", "--epoch", "1s", "--prefetch", "300s"]);
+    manufacturers(&network);
+    let trust_maker = |text: String| text.replace("-ca.pem\"", "-ca.pem\", \"rsa.pem\"");
+    network.edit("consortium.toml", trust_maker);
+    for (node, ca) in ["west", "west", "east"].into_iter().enumerate() {
+        openssl(&network, &format!("genpkey -algorithm ed25519 -out m{node}.key"));
+        sign(&network, &format!("m{node}"), &format!("/CN=m{node}"), ca, "");
+        network.edit(&format!("m{node}.pem"), |own| own + &read(&network, &format!("{ca}.pem")));
+        network
+            .edit(&format!("node-{node}.toml"), |text| trust_maker(text).replace("member-", "m"));
+    }
+    let _generator = serve(&network);
+    let mut nodes = network.start_trusting(3);
+    let east = member(&network, &["deny", "east.pem"]);
+    until("the generator refuses it", || network.log(2).contains(&format!("{east} is denied")));
+
+    nodes.remove(1);
+    network.edit("node-1.toml", |text| format!("{text}deny = \"{east}\"\n"));
+    nodes.push(network.start(1));
+    let ran = network.ask(1, &["check", &network.id(2), "--reattest"]);
+    assert_fails(&ran, &format!("{east} is denied"));
+
+    assert_eq!(network.revoke(0, &["--member", &east]).status, 0);
+    let ran = network.ask(0, &["check", &network.id(2), "--reattest"]);
+    assert_fails(&ran, &format!("an operator has revoked member {east}"));
+    assert_eq!(network.ask(0, &["check", &network.id(1), "--reattest"]).status, 0);
+}

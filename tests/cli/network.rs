@@ -243,15 +243,16 @@ fn a_list_does_not_adopt_another_keys_revocation() {
 }
 
 #[test]
-fn a_damaged_store_is_set_aside_and_the_node_rejoins_as_itself() {
+fn a_damaged_store_is_set_aside_and_the_node_rejoins_with_a_new_identity() {
     let network = Network::init(2, &[]);
     let mut running = network.start_trusting(2);
     let id = network.id(1);
     running.pop();
     fs::write(network.path("node-1/store.redb"), "damaged").unwrap();
     let _again = network.start(1);
-    until("it has rejoined", || network.status(1)["trusted"] == 1);
-    assert_eq!(network.id(1), id);
+    until("it has rejoined", || network.trusts(1, &network.id(0)));
+    // The key was in the store, as it is on hardware.
+    assert_ne!(network.id(1), id);
     assert_eq!(fs::read(network.path("node-1/store.redb.aside-1")).unwrap(), b"damaged");
 }
 

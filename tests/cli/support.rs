@@ -1,7 +1,9 @@
 //! The command, and networks of `run` processes from `init`.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::net::TcpListener;
+use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU16, Ordering};
@@ -144,6 +146,38 @@ impl Network {
         let ran = self.ask(node, &["check", id]);
         assert_eq!(ran.json()["trusted"], ran.status == 0);
         ran.status == 0
+    }
+
+    /// Gets a route from the node's socket. Returns the status and the body.
+    pub fn get(&self, node: usize, route: &str) -> (u16, String) {
+        let mut stream = UnixStream::connect(self.path(&format!("node-{node}.sock"))).unwrap();
+        write!(stream, "GET {route} HTTP/1.0\r\n\r\n").unwrap();
+        let answer = std::io::read_to_string(stream).unwrap();
+        let (head, body) = answer.split_once("\r\n\r\n").unwrap();
+        (head.split(' ').nth(1).unwrap().parse().unwrap(), body.into())
+    }
+
+    /// The value of a metric that has no labels.
+    pub fn metric(&self, node: usize, name: &str) -> u64 {
+        let metrics = self.get(node, "/metrics").1;
+        let prefix = format!("careful_whisper_{name} ");
+        metrics.lines().find_map(|line| line.strip_prefix(&prefix)).unwrap().parse().unwrap()
+    }
+
+    /// What `status` prints for people.
+    pub fn report(&self, node: usize) -> String {
+        self.command(&["status", "--config", &format!("node-{node}.toml")]).stdout
+    }
+
+    /// Sends SIGHUP, and waits until the node has logged the result.
+    pub fn reload(&self, node: usize, running: &Running) {
+        let results = || {
+            let log = self.log(node);
+            log.matches("policy reloaded").count() + log.matches("old policy stays").count()
+        };
+        let before = results();
+        running.signal(Signal::HUP);
+        until("the node reloads", || results() > before);
     }
 
     pub fn revoke(&self, node: usize, what: &[&str]) -> Ran {

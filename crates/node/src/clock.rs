@@ -17,21 +17,29 @@ pub(crate) fn system() -> WallClock {
 
 pub(crate) struct Clock {
     wall: WallClock,
-    last: (Timestamp, Instant),
+    last_time: Timestamp,
+    last_read: Instant,
+}
+
+pub(crate) struct Reading {
+    /// Short of a step, it never runs backwards.
+    pub(crate) now: Timestamp,
+    /// If the clock has stepped, the time that it should have read.
+    pub(crate) stepped_from: Option<Timestamp>,
 }
 
 impl Clock {
     pub(crate) fn new(wall: WallClock) -> Self {
-        Self { last: (wall(), Instant::now()), wall }
+        Self { last_time: wall(), last_read: Instant::now(), wall }
     }
 
-    /// The time and, if the clock has stepped, the time that it should have read. Short of a
-    /// step, time never runs backwards.
-    pub(crate) fn read(&mut self) -> (Timestamp, Option<Timestamp>) {
-        let (wall, steady) = ((self.wall)(), Instant::now());
-        let expected = self.last.0 + steady.duration_since(self.last.1);
+    pub(crate) fn read(&mut self) -> Reading {
+        let wall = (self.wall)();
+        let steady = Instant::now();
+        let expected = self.last_time + steady.duration_since(self.last_read);
         let has_stepped = wall.since(expected).max(expected.since(wall)) > STEP;
-        self.last = (if has_stepped { wall } else { wall.max(self.last.0) }, steady);
-        (self.last.0, has_stepped.then_some(expected))
+        self.last_time = if has_stepped { wall } else { wall.max(self.last_time) };
+        self.last_read = steady;
+        Reading { now: self.last_time, stepped_from: has_stepped.then_some(expected) }
     }
 }

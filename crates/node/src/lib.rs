@@ -35,32 +35,33 @@
 #[cfg(test)]
 extern crate self as careful_whisper_node;
 
-pub mod api;
-mod attesters;
 mod builder;
 mod clock;
 pub mod collateral;
 mod config;
-mod discovery;
+mod consortium;
 mod error;
 pub mod files;
-mod inspect;
+mod gate;
 mod limits;
+mod member;
 pub mod membership;
 mod mesh;
 mod net;
 mod node;
 mod policy_file;
-mod shared;
-mod status;
+mod report;
+mod services;
 mod store;
+mod tasks;
 #[cfg(test)]
 mod tests;
 mod tls;
-pub mod tunnel;
-mod upkeep;
+mod toml_forms;
+mod trust;
+mod warnings;
 
-pub use builder::Builder;
+pub use builder::{Builder, Inspection};
 pub use careful_whisper_core::{
     Address, Change, Explanation, Mode, NodeId, PeerInfo, Platform, Policy, Refusal, Revocation,
     Target, Timestamp,
@@ -68,8 +69,9 @@ pub use careful_whisper_core::{
 pub use careful_whisper_evidence as evidence;
 pub use config::Config;
 pub use error::Error;
-pub use inspect::Inspection;
 pub use limits::Limits;
 pub use node::Node;
 pub use policy_file::PolicyFile;
-pub use status::{Expiring, Expiry, Reliance, Status};
+pub use report::{Expiring, Expiry, Reliance, Status};
+pub use services::{api, tunnel};
+pub use warnings::Warning;

@@ -27,10 +27,10 @@ pub struct Limits {
     /// The records kept only to be relayed.
     pub foreign_records: usize,
     /// How long a peer may stay silent while an answer is due. Slow TPMs take two seconds.
-    #[serde(deserialize_with = "crate::config::duration")]
+    #[serde(deserialize_with = "crate::toml_forms::duration")]
     pub timeout: Duration,
     /// The time between repairs, at most: a sixth of the policy's lifetime if that is shorter.
-    #[serde(deserialize_with = "crate::config::duration")]
+    #[serde(deserialize_with = "crate::toml_forms::duration")]
     pub repair_interval: Duration,
 }
 

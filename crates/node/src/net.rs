@@ -3,11 +3,15 @@
 use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
+use std::time::Duration;
 
 use careful_whisper_core::Address;
+use rustix::net::sockopt;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_vsock::{VsockAddr, VsockListener, VsockStream};
+
+use crate::Error;
 
 /// Enough for a whole fleet that restarts at once; the kernel may lower it.
 const BACKLOG: u32 = 4096;
@@ -32,7 +36,35 @@ pub(crate) trait Network: Send + Sync {
     fn resolve<'a>(&'a self, address: &'a Address) -> Pending<'a, Vec<Address>>;
 }
 
-pub(crate) struct System;
+/// The machine's own network.
+#[derive(Clone, Copy)]
+pub(crate) struct System {
+    /// How long a TCP connection may be idle before the kernel asks whether its peer is still there.
+    pub(crate) keep_alive: Duration,
+}
+
+struct SystemListener(TcpListener, System);
+
+/// Gives up on `work` after `limit`, with an error of the same type as its own.
+pub(crate) async fn within<T>(
+    limit: Duration,
+    work: impl Future<Output = io::Result<T>>,
+) -> io::Result<T> {
+    tokio::time::timeout(limit, work).await?
+}
+
+/// Listens on `address`, which may be a name. Returns where, with the port that was given.
+pub(crate) async fn listen(
+    network: &dyn Network,
+    address: &Address,
+) -> Result<(Box<dyn Listener>, Address), Error> {
+    let bind = async {
+        let resolved = network.resolve(address).await?;
+        let listener = network.bind(resolved.first().unwrap_or(address)).await?;
+        listener.address().map(|bound| (listener, bound))
+    };
+    bind.await.map_err(|error| Error::Listen { address: address.clone(), error })
+}
 
 fn unresolved() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidInput, "this kind of address cannot be used here")
@@ -43,7 +75,8 @@ impl Network for System {
         Box::pin(async move {
             match *address {
                 Address::Ip(ip, port) => {
-                    Ok(Box::new(listen_tcp(SocketAddr::new(ip, port))?) as Box<dyn Listener>)
+                    let listener = listen_tcp(SocketAddr::new(ip, port))?;
+                    Ok(Box::new(SystemListener(listener, *self)) as Box<dyn Listener>)
                 }
                 Address::Vsock(context, port) => {
                     Ok(Box::new(VsockListener::bind(VsockAddr::new(context, port))?) as _)
@@ -56,7 +89,7 @@ impl Network for System {
     fn connect<'a>(&'a self, address: &'a Address) -> Pending<'a, Stream> {
         Box::pin(async move {
             match *address {
-                Address::Ip(ip, port) => prompt(TcpStream::connect((ip, port)).await?),
+                Address::Ip(ip, port) => self.prepare(TcpStream::connect((ip, port)).await?),
                 Address::Vsock(context, port) => {
                     Ok(Box::new(VsockStream::connect(VsockAddr::new(context, port)).await?) as _)
                 }
@@ -85,21 +118,39 @@ pub(crate) fn listen_tcp(address: SocketAddr) -> io::Result<TcpListener> {
     socket.listen(BACKLOG)
 }
 
-/// Meetings are many short turns, which Nagle's algorithm would each hold up.
-fn prompt(stream: TcpStream) -> io::Result<Stream> {
-    stream.set_nodelay(true)?;
-    Ok(Box::new(stream))
+impl System {
+    fn prepare(self, stream: TcpStream) -> io::Result<Stream> {
+        // Meetings are many short turns, which Nagle's algorithm would each hold up.
+        stream.set_nodelay(true)?;
+        // A library operating system may lack these options, and a link has a timeout of its own.
+        if let Err(error) = keep_alive(&stream, self.keep_alive) {
+            tracing::debug!("cannot turn on TCP keep-alive: {error}");
+        }
+        Ok(Box::new(stream))
+    }
 }
 
-impl Listener for TcpListener {
+/// Has the kernel close the connection about twice `idle` after its peer has vanished. A tunnel
+/// from a node of the first release has no heartbeats, and would otherwise stay open for ever.
+pub(crate) fn keep_alive(stream: &TcpStream, idle: Duration) -> io::Result<()> {
+    const PROBES: u32 = 3;
+    // The kernel counts in whole seconds, up to this many.
+    let seconds = |span: Duration| Duration::from_secs(span.as_secs().clamp(1, 32_767));
+    sockopt::set_tcp_keepidle(stream, seconds(idle))?;
+    sockopt::set_tcp_keepintvl(stream, seconds(idle / PROBES))?;
+    sockopt::set_tcp_keepcnt(stream, PROBES)?;
+    Ok(sockopt::set_socket_keepalive(stream, true)?)
+}
+
+impl Listener for SystemListener {
     fn address(&self) -> io::Result<Address> {
-        self.local_addr().map(Address::from)
+        self.0.local_addr().map(Address::from)
     }
 
     fn accept(&self) -> Pending<'_, (Stream, Address)> {
         Box::pin(async {
-            let (stream, source) = TcpListener::accept(self).await?;
-            Ok((prompt(stream)?, source.into()))
+            let (stream, source) = self.0.accept().await?;
+            Ok((self.1.prepare(stream)?, source.into()))
         })
     }
 }

@@ -1,241 +1,239 @@
-//! The handle to a running node.
+//! The handle to a running node. It holds the node's parts, and passes each call to the right one.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use careful_whisper_core::{
-    Address, Change, Explanation, NodeId, PeerInfo, Policy, Refusal, Revocation, Standing, text,
+    Address, Change, Explanation, Identity, NodeId, PeerInfo, Policy, Refusal, Revocation,
+    RevocationState, Role,
 };
+use careful_whisper_evidence::Registry;
+use rustls::{ClientConfig, CommonState, ServerConfig};
 use tokio::sync::broadcast;
 
-use crate::mesh::{self, Purpose};
-use crate::shared::{Shared, blocking, lock};
-use crate::{Builder, Error, Status, upkeep};
+use crate::mesh::{Mesh, Purpose};
+use crate::policy_file::PolicyVersion;
+use crate::report::Reporter;
+use crate::services::application_tls;
+use crate::tasks::{StopOnDrop, blocking};
+use crate::trust::{Admit, Persistence, Trust};
+use crate::warnings::{Topic, Warnings};
+use crate::{Error, PolicyFile, Status};
 
 /// A running node. Clones are handles to the same node, which stops when the last is dropped.
 #[derive(Clone)]
-pub struct Node {
-    pub(crate) shared: Arc<Shared>,
-    /// The node's own tasks hold handles without this, or it could never be dropped.
-    _owner: Option<Arc<StopOnDrop>>,
-}
+pub struct Node(pub(crate) Arc<Parts>);
 
-struct StopOnDrop(Arc<Shared>);
-
-impl Drop for StopOnDrop {
-    fn drop(&mut self) {
-        self.0.stop.send_replace(true);
-    }
+/// No part holds this, so the node's own tasks do not keep it from being dropped.
+pub(crate) struct Parts {
+    pub(crate) tasks: StopOnDrop,
+    pub(crate) trust: Trust,
+    pub(crate) mesh: Arc<Mesh>,
+    pub(crate) persistence: Persistence,
+    pub(crate) reporter: Arc<Reporter>,
+    pub(crate) warnings: Warnings,
+    pub(crate) identity: Arc<Identity>,
+    /// The file, and the platforms that it may name.
+    pub(crate) policy_file: Option<(PolicyFile, Registry)>,
+    pub(crate) forwards: Vec<SocketAddr>,
 }
 
 impl Node {
-    /// Begins setting up a node that judges others by `policy`.
-    pub fn builder(policy: Policy) -> Builder {
-        Builder::new(policy)
-    }
-
-    pub(crate) fn owning(shared: Arc<Shared>) -> Self {
-        Self { _owner: Some(Arc::new(StopOnDrop(shared.clone()))), shared }
-    }
-
-    pub(crate) fn borrowed(&self) -> Self {
-        Self { shared: self.shared.clone(), _owner: None }
-    }
-
     /// This node's ID.
     pub fn id(&self) -> NodeId {
-        self.shared.id
+        self.0.trust.id()
     }
 
     /// Where it listens, with the ports that it was given.
     pub fn addresses(&self) -> &[Address] {
-        &self.shared.addresses
+        &self.0.mesh.transport().addresses
+    }
+
+    /// Where its forwards listen, in the order given, with the ports that they were given.
+    pub fn forwards(&self) -> &[SocketAddr] {
+        &self.0.forwards
     }
 
     /// Whether it trusts `id` at this moment.
     pub fn is_trusted(&self, id: NodeId) -> bool {
-        let state = self.shared.lock();
-        state.endpoint.standing(id, state.now) != Standing::Untrusted
+        self.0.trust.is_trusted(id)
     }
 
     /// Whether it trusts `id`, and why or why not.
     pub fn check(&self, id: NodeId) -> Explanation {
-        let state = self.shared.lock();
-        state.endpoint.explain(id, state.now)
+        self.0.trust.explain(id)
     }
 
     /// About `id`; `None` unless it is trusted.
     pub fn peer(&self, id: NodeId) -> Option<PeerInfo> {
-        let state = self.shared.lock();
-        state.endpoint.peer(id, state.now)
+        self.0.trust.peer(id)
     }
 
     /// The other nodes that it trusts, by ID.
     pub fn peers(&self) -> Vec<PeerInfo> {
-        let state = self.shared.lock();
-        state.endpoint.peers(state.now)
+        self.0.trust.peers()
     }
 
     /// How many other nodes it trusts, in constant time.
     pub fn trusted_count(&self) -> usize {
-        self.shared.lock().endpoint.trusted_count()
-    }
-
-    /// The known IDs that begin with these hex digits. A whole ID stands for itself, known or not.
-    pub(crate) fn ids_beginning(&self, prefix: &str) -> Result<Vec<NodeId>, Error> {
-        if let Ok(id) = prefix.parse() {
-            return Ok(vec![id]);
-        }
-        let digits = prefix.trim().to_ascii_lowercase();
-        let digits = digits.strip_prefix("0x").unwrap_or(&digits);
-        if !(1..64).contains(&digits.len())
-            || !digits.bytes().all(|digit| digit.is_ascii_hexdigit())
-        {
-            return Err(Error::Api(format!(
-                "\"{}\" is not a node ID: give its 64 hex digits, or the first few",
-                text::printable(prefix)
-            )));
-        }
-        let known = self.shared.lock().endpoint.known_ids();
-        Ok(known.into_iter().filter(|id| id.to_string().starts_with(digits)).collect())
+        self.0.trust.lock().trusted_count()
     }
 
     /// The nodes that have lately failed an attestation here, newest first.
     pub fn refusals(&self) -> Vec<Refusal> {
-        self.shared.lock().endpoint.refusals().cloned().collect()
+        self.0.trust.lock().refusals().cloned().collect()
     }
 
     /// A report on the node.
     pub fn status(&self) -> Status {
-        Status::of(&self.shared)
+        self.0.reporter.status()
     }
 
     /// Every change from now on in who is trusted. A subscriber that falls 1,024 behind is told
     /// that it lagged, and should then read [`Self::peers`] again.
     pub fn subscribe(&self) -> broadcast::Receiver<Change> {
-        self.shared.changes.subscribe()
+        self.0.trust.changes()
     }
 
     /// Waits until `condition` holds. It is tried whenever the node's table has changed.
     pub async fn wait_until(&self, mut condition: impl FnMut(&Self) -> bool) {
-        let mut news = self.shared.news.subscribe();
+        let mut news = self.0.trust.news();
         while !condition(self) && news.changed().await.is_ok() {}
     }
 
     /// Has one meeting with whoever is at `address`, and returns its ID. That is no sign of trust.
     pub async fn meet(&self, address: &Address) -> Result<NodeId, Error> {
-        self.dial(address, Purpose::Meeting).await
-    }
-
-    async fn dial(&self, address: &Address, purpose: Purpose) -> Result<NodeId, Error> {
-        let met = mesh::dial(&self.shared, address, purpose, 0).await;
-        met.map_err(|failure| Error::Connection(format!("{address}: {failure}")))
+        self.0.mesh.meet(address, Purpose::Meeting).await
     }
 
     /// Attests `id` now, whatever the table says. If it fails, what gossip says of it stops
     /// counting; if it cannot be reached, or this node does not verify its platform, nothing
     /// changes and that is an error.
     pub async fn reattest(&self, id: NodeId) -> Result<Explanation, Error> {
-        let address = self.shared.lock().endpoint.address_of(id).cloned();
-        let address = address
-            .ok_or_else(|| Error::Connection(format!("no address is known for {}", id.short())))?;
-        match self.dial(&address, Purpose::Reattest(id)).await? {
-            met if met == id => {
-                let (explanation, state) = (self.check(id), self.shared.lock());
-                // Refused and yet trusted: the attestation could not be made, through no fault of its.
-                match state.endpoint.refusals().find(|it| it.id == id && explanation.trusted) {
-                    Some(refusal) => {
-                        Err(Error::Connection(format!("{address}: {}", refusal.reasons.join("; "))))
-                    }
-                    None => Ok(explanation),
-                }
-            }
-            met => Err(Error::Connection(format!(
-                "{address} is now node {}, and not {}",
-                met.short(),
-                id.short()
-            ))),
-        }
+        self.0.mesh.reattest(id).await
     }
 
     /// Applies and spreads an operator's revocation. It is in the store, if the node has one,
     /// when this returns.
+    ///
+    /// [`Error::Revocation`] means that it was not taken. After any other error it is in force and
+    /// spreading, and the node keeps trying to store it.
     pub async fn revoke(&self, revocation: Revocation) -> Result<(), Error> {
-        {
-            let mut state = self.shared.lock();
-            let now = state.now;
-            state.endpoint.revoke(revocation, now)?;
-        }
-        upkeep::save(&self.shared).await
+        self.0.trust.revoke(revocation)?;
+        self.0.persistence.save().await
     }
 
     /// The revocations that it holds from the operators whom its policy names.
     pub fn revocations(&self) -> Vec<Revocation> {
-        let endpoint = &self.shared.lock().endpoint;
-        endpoint
-            .revocations()
-            .filter(|revocation| endpoint.policy().operators().contains(&revocation.signer()))
-            .cloned()
-            .collect()
+        let endpoint = self.0.trust.lock();
+        let in_force = endpoint.revocation_states().filter(|it| it.1 == RevocationState::InForce);
+        in_force.map(|(revocation, _)| revocation.clone()).collect()
     }
 
     /// The policy in force.
     pub fn policy(&self) -> Arc<Policy> {
-        self.shared.lock().endpoint.policy().clone()
+        self.0.trust.policy()
     }
 
-    /// Puts a policy in force, and judges the whole table again.
+    /// Puts a policy in force, and judges the whole table again. Whatever is amiss under it is
+    /// logged, and stands in [`Status::warnings`].
     pub fn set_policy(&self, policy: Policy) -> Result<(), Error> {
-        self.replace_policy(policy, |_, _| Ok(()))
-    }
-
-    fn replace_policy(
-        &self,
-        policy: Policy,
-        check: impl FnOnce(&Policy, &Policy) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        let mut state = self.shared.lock();
-        let now = state.now;
-        check(state.endpoint.policy(), &policy)?;
-        state
-            .endpoint
-            .set_policy(Arc::new(policy), now)
-            .map_err(|error| Error::Config(error.to_string()))
-    }
-
-    /// Reads the policy file again. On an error the old policy stays in force.
-    pub async fn reload_policy(&self) -> Result<(), Error> {
-        let node = self.borrowed();
-        let reload = move || {
-            let file = node
-                .shared
-                .policy_file
-                .as_ref()
-                .ok_or_else(|| Error::Config("this node has no policy file".into()))?;
-            node.replace_policy(file.load(&node.shared.registry)?, |old, new| {
-                match file.is_signed() {
-                    true => file.check_version(
-                        new,
-                        old.version().saturating_add((old.digest() != new.digest()).into()),
-                    ),
-                    false => Ok(()),
-                }
-            })
-        };
-        blocking(reload).await.unwrap_or_else(|| {
-            Err(Error::Config("reading the policy failed unexpectedly".into()))
-        })?;
-        if let Err(error) = upkeep::save(&self.shared).await {
-            tracing::error!("the store is out of date: {error}");
-        }
+        self.0.trust.replace_policy(policy, |_, _| Ok(()))?;
+        self.0.warnings.clear(Topic::Reload);
+        self.0.reporter.review_new_policy();
         Ok(())
+    }
+
+    /// Reads the policy file again. On an error the old policy stays in force, and a warning stands
+    /// until a reload succeeds.
+    pub async fn reload_policy(&self) -> Result<(), Error> {
+        let source = self.0.policy_file.clone();
+        let (file, registry) =
+            source.ok_or_else(|| Error::Config("this node has no policy file".into()))?;
+        let trust = self.0.trust.clone();
+        let reload = move || {
+            let check =
+                |old: &Policy, new: &Policy| file.check_follows(new, PolicyVersion::of(old));
+            trust.replace_policy(file.load(&registry)?, check)
+        };
+        let failed = || Err(Error::Config("reading the policy failed unexpectedly".into()));
+        let reloaded = blocking(reload).await.unwrap_or_else(failed);
+
+        // Cleared first, so that a second failure for the same cause is logged too.
+        self.0.warnings.clear(Topic::Reload);
+        if let Err(error) = reloaded {
+            let why = error.to_string().replace('\n', " ");
+            self.0.warnings.set(Topic::Reload, [format!("the old policy stays in force: {why}")]);
+            return Err(error);
+        }
+        self.0.reporter.review_new_policy();
+        // The policy is in force whatever the store does, and a failure there is a warning of its own.
+        let _ = self.0.persistence.save().await;
+        Ok(())
+    }
+
+    /// A rustls server that proves this node's key, and takes only clients that `admit` covers.
+    /// They connect with [`Self::client_config`]. Each handshake asks the table as it is then.
+    ///
+    /// Set `alpn_protocols` as you like. Leave resumption off: a resumed session skips the check.
+    ///
+    /// ```
+    /// # use careful_whisper_node::{Node, tunnel::Admit};
+    /// # use std::sync::Arc;
+    /// # async fn serve(node: Node, socket: tokio::net::TcpStream) -> Result<(), Box<dyn std::error::Error>> {
+    /// let admit = Admit::rules(["api servers"]);
+    /// let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(node.server_config(admit.clone())?));
+    /// let stream = acceptor.accept(socket).await?;
+    /// let peer = node.peer_id(stream.get_ref().1).ok_or("no peer")?;
+    /// let (mut reader, mut writer) = tokio::io::split(stream);
+    /// tokio::select! {
+    ///     () = node.distrusted(peer, admit) => {}
+    ///     echoed = tokio::io::copy(&mut reader, &mut writer) => drop(echoed?),
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub fn server_config(&self, admit: Admit) -> Result<ServerConfig, Error> {
+        let configs =
+            application_tls::configs(&self.0.trust, &self.0.identity, admit, Role::Listener);
+        configs.map(|(_, server)| server)
+    }
+
+    /// A rustls client that proves this node's key, and takes only servers that `admit` covers and
+    /// that use [`Self::server_config`]. The server's name is neither sent nor checked. This
+    /// node's own server passes only if `admit` names its ID.
+    pub fn client_config(&self, admit: Admit) -> Result<ClientConfig, Error> {
+        let configs =
+            application_tls::configs(&self.0.trust, &self.0.identity, admit, Role::Dialler);
+        configs.map(|(client, _)| client)
+    }
+
+    /// Who is at the other end of a connection made with one of this node's configurations.
+    /// `None` until a full handshake has finished.
+    pub fn peer_id(&self, connection: &CommonState) -> Option<NodeId> {
+        application_tls::peer_id(&self.0.trust, connection)
+    }
+
+    /// Resolves once `admit` does not cover `peer`: on expiry, revocation or a change of policy, and
+    /// when this node stops. Race it against a connection, as TLS checks only at the start.
+    pub fn distrusted(
+        &self,
+        peer: NodeId,
+        admit: Admit,
+    ) -> impl Future<Output = ()> + Send + use<> {
+        let trust = self.0.trust.clone();
+        async move {
+            let mut news = trust.news();
+            while admit.holds(&trust, peer) && news.changed().await.is_ok() {}
+        }
     }
 
     /// Stops the node, saves its store, and returns once its ports and files are free.
     pub async fn shutdown(&self) -> Result<(), Error> {
-        let was_stopped = self.shared.stop.send_replace(true);
-        self.shared.stop.closed().await;
-        let saved = if was_stopped { Ok(()) } else { upkeep::save(&self.shared).await };
-        self.shared.store.iter().for_each(|store| lock(store).close());
+        let StopOnDrop(tasks) = &self.0.tasks;
+        let was_running = tasks.stop();
+        tasks.finished().await;
+        let saved = if was_running { self.0.persistence.save().await } else { Ok(()) };
+        self.0.persistence.close();
         saved
     }
 }

@@ -27,7 +27,8 @@ pub enum Role {
 }
 
 impl Role {
-    pub(super) fn other(self) -> Self {
+    /// The end that the peer is.
+    pub fn other(self) -> Self {
         match self {
             Self::Dialler => Self::Listener,
             Self::Listener => Self::Dialler,

@@ -9,7 +9,7 @@ use careful_whisper_evidence::{Anchors, Context, Fault, Registry, Verified};
 
 use super::cache::Cache;
 use super::client::{Client, Failure};
-use super::{Options, Shelf, now};
+use super::{Holdings, Options, now};
 use crate::Error;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -23,6 +23,8 @@ pub(super) struct Keeper {
     cache: Option<Cache>,
     is_emulated: bool,
     looked_up: HashSet<Need>,
+    /// The needs whose document came from the cache, and has not been fetched since.
+    cached: HashSet<Need>,
     due: HashMap<Need, Timestamp>,
     last_failure: HashMap<Need, String>,
     /// The last set with which our evidence verified.
@@ -40,6 +42,7 @@ impl Keeper {
             cache: options.cache.clone().map(Cache),
             is_emulated,
             looked_up: HashSet::new(),
+            cached: HashSet::new(),
             due: HashMap::new(),
             last_failure: HashMap::new(),
             good: Vec::new(),
@@ -50,12 +53,12 @@ impl Keeper {
     }
 
     /// Drops what is no longer needed, and looks in the cache for what is newly needed.
-    pub fn load(&mut self, shelf: &mut Shelf) {
-        self.looked_up.retain(|need| shelf.needs.contains(need));
-        self.due.retain(|need, _| shelf.needs.contains(need));
-        self.good.retain(|document| shelf.needs.contains(&document.need));
-        shelf.documents.retain(|document| shelf.needs.contains(&document.need));
-        let new: Vec<_> = shelf
+    pub fn load(&mut self, holdings: &mut Holdings) {
+        self.looked_up.retain(|need| holdings.needs.contains(need));
+        self.due.retain(|need, _| holdings.needs.contains(need));
+        self.good.retain(|document| holdings.needs.contains(&document.need));
+        holdings.documents.retain(|document| holdings.needs.contains(&document.need));
+        let new: Vec<_> = holdings
             .needs
             .iter()
             .filter(|&need| self.looked_up.insert(need.clone()))
@@ -64,11 +67,14 @@ impl Keeper {
         if new.is_empty() {
             return;
         }
-        shelf.documents.extend(new.iter().filter_map(|need| self.cache.as_ref()?.load(need)));
-        if let Err(fault) = self.try_out(shelf) {
+        for document in new.iter().filter_map(|need| self.cache.as_ref()?.load(need)) {
+            self.cached.insert(document.need.clone());
+            holdings.documents.push(document);
+        }
+        if let Err(fault) = self.try_out(holdings) {
             tracing::warn!(%fault, "our evidence fails with the collateral at hand, so the cached copies are set aside");
         }
-        for (need, dates) in shelf.stock().into_iter().filter(|(need, _)| new.contains(need)) {
+        for (need, dates) in holdings.stock().into_iter().filter(|(need, _)| new.contains(need)) {
             let due = dates.map_or_else(now, |dates| halfway(*dates.start(), *dates.end()));
             self.due.insert(need.clone(), due);
         }
@@ -80,20 +86,21 @@ impl Keeper {
     }
 
     /// Asks for whatever is due.
-    pub fn refresh(&mut self, shelf: &mut Shelf) {
+    pub fn refresh(&mut self, holdings: &mut Holdings) {
         let mut fetched = Vec::new();
-        for need in shelf.needs.clone() {
+        for need in holdings.needs.clone() {
             let Some(client) = self.client.as_ref().filter(|_| self.next_try(&need) <= now())
             else {
                 continue;
             };
-            match client.get(&need, false).and_then(|document| with_expiry(document, shelf)) {
+            match client.get(&need, false).and_then(|document| with_expiry(document, holdings)) {
                 Ok((document, until)) => {
                     tracing::info!(document = %need, %until, "fetched collateral");
-                    shelf.documents.retain(|held| held.need != need);
-                    shelf.documents.push(document);
+                    holdings.documents.retain(|held| held.need != need);
+                    holdings.documents.push(document);
                     self.due.insert(need.clone(), halfway(now(), until).max(now() + SECOND));
                     self.last_failure.remove(&need);
+                    self.cached.remove(&need);
                     fetched.push(need);
                 }
                 Err(failure) => self.fail(&need, &failure),
@@ -102,16 +109,30 @@ impl Keeper {
         if fetched.is_empty() {
             return;
         }
-        match self.try_out(shelf) {
+        let is_untried = |document: &Document| {
+            let was_good = self.good.iter().any(|good| good.need == document.need);
+            !was_good && self.cached.contains(&document.need)
+        };
+        let has_untried_copies = holdings.documents.iter().any(is_untried);
+        match self.try_out(holdings) {
+            // The cache was incomplete, so its copies could not be tried before now. One of them may
+            // be the damaged one, so the vendor is asked for everything before it gets the blame.
+            Err(_) if has_untried_copies => {
+                self.cached.clear();
+                for need in holdings.lacking() {
+                    self.due.insert(need.clone(), now());
+                }
+                self.refresh(holdings);
+            }
             Ok(()) if self.paused_until <= now() => self.backoff = SECOND,
             Ok(()) => {}
             Err(fault) => {
                 let failure =
                     Failure::Other(format!("our evidence fails with what it served: {fault}"));
-                let lost = shelf
+                let lost = holdings
                     .needs
                     .iter()
-                    .filter(|&need| fetched.contains(need) || shelf.lacking().contains(&need));
+                    .filter(|&need| fetched.contains(need) || holdings.lacking().contains(&need));
                 for need in lost {
                     self.due.insert(need.clone(), now());
                     self.fail(need, &failure);
@@ -134,45 +155,45 @@ impl Keeper {
         }
     }
 
-    /// Verifies our own evidence with the shelf's documents. Saves them if they pass, and goes back
+    /// Verifies our own evidence with the documents held. Saves them if they pass, and goes back
     /// to the last that did if they are at fault.
-    fn try_out(&mut self, shelf: &mut Shelf) -> Result<(), Fault> {
-        match self.verify(shelf) {
+    fn try_out(&mut self, holdings: &mut Holdings) -> Result<(), Fault> {
+        match self.verify(holdings) {
             // The set is not complete yet, so nothing can be said of it.
-            Err(_) if !shelf.lacking().is_empty() => return Ok(()),
+            Err(_) if !holdings.lacking().is_empty() => return Ok(()),
             // That is the vendor's true word, and peers are to see it.
             Err(fault @ Fault::Revoked(_)) => {
                 tracing::error!(%fault, "peers will refuse this node")
             }
-            Err(fault) if self.do_without_optional(shelf) => {
+            Err(fault) if self.do_without_optional(holdings) => {
                 tracing::warn!(%fault, "a document that peers can do without is set aside")
             }
             Err(fault) => {
-                shelf.documents.clone_from(&self.good);
+                holdings.documents.clone_from(&self.good);
                 return Err(fault);
             }
             Ok(_) => {}
         }
         if let Some(cache) = &self.cache {
-            shelf.documents.iter().for_each(|document| cache.save(document));
+            holdings.documents.iter().for_each(|document| cache.save(document));
         }
-        self.good.clone_from(&shelf.documents);
+        self.good.clone_from(&holdings.documents);
         Ok(())
     }
 
     /// Goes back to the last good copies of the optional documents, and says whether that helped.
-    fn do_without_optional(&mut self, shelf: &mut Shelf) -> bool {
-        shelf.documents.retain(|document| !document.need.is_optional());
-        shelf.documents.extend(self.good.iter().filter(|it| it.need.is_optional()).cloned());
-        let helped = self.verify(shelf).is_ok();
-        for need in shelf.needs.iter().filter(|need| helped && need.is_optional()) {
+    fn do_without_optional(&mut self, holdings: &mut Holdings) -> bool {
+        holdings.documents.retain(|document| !document.need.is_optional());
+        holdings.documents.extend(self.good.iter().filter(|it| it.need.is_optional()).cloned());
+        let helped = self.verify(holdings).is_ok();
+        for need in holdings.needs.iter().filter(|need| helped && need.is_optional()) {
             self.due.insert(need.clone(), now() + HOUR);
         }
         helped
     }
 
-    fn verify(&self, shelf: &Shelf) -> Result<Verified, Fault> {
-        let evidence = shelf.endorse(shelf.probe.clone());
+    fn verify(&self, holdings: &Holdings) -> Result<Verified, Fault> {
+        let evidence = holdings.endorse(holdings.probe.clone());
         let verify = |anchors| {
             let outcome = Registry::built_in().verify(&evidence, &Context::new(now(), &anchors));
             outcome.map_err(|error| error.fault().clone())
@@ -186,12 +207,12 @@ impl Keeper {
     }
 
     /// Once a day, warns of what will stop peers from accepting us. Says when to call it again.
-    pub fn look_ahead(&mut self, shelf: &Shelf) -> Timestamp {
+    pub fn look_ahead(&mut self, holdings: &Holdings) -> Timestamp {
         if self.next_look > now() {
             return self.next_look;
         }
         self.next_look = now() + DAY;
-        for (need, dates) in shelf.stock() {
+        for (need, dates) in holdings.stock() {
             // A short-lived document is no cause for alarm until its refresh is overdue.
             let is_late = dates.as_ref().is_some_and(|it| halfway(*it.start(), *it.end()) < now());
             if let Some(until) =
@@ -200,8 +221,9 @@ impl Keeper {
                 tracing::warn!(document = %need, %until, "collateral expires soon, and there is no newer copy");
             }
         }
-        if let Some((current, next)) =
-            self.early_status(shelf).filter(|(current, next)| next != current && next != "UpToDate")
+        if let Some((current, next)) = self
+            .early_status(holdings)
+            .filter(|(current, next)| next != current && next != "UpToDate")
         {
             tracing::warn!(%current, %next, "Intel's next TCB baseline changes this machine's status; update its firmware");
         }
@@ -210,15 +232,15 @@ impl Keeper {
 
     /// Our TCB status now, and under the baseline that Intel has announced. Its documents are only
     /// looked at: sending them would have peers judge other nodes by it too.
-    fn early_status(&self, shelf: &Shelf) -> Option<(String, String)> {
+    fn early_status(&self, holdings: &Holdings) -> Option<(String, String)> {
         let client = self.client.as_ref().filter(|_| self.paused_until <= now())?;
-        let status = |shelf: &Shelf| match self.verify(shelf) {
+        let status = |holdings: &Holdings| match self.verify(holdings) {
             Ok(verified) => Some(verified.profile().claim("tcb_status")?.to_string()),
             Err(Fault::Revoked(_)) => Some("Revoked".into()),
             Err(_) => None,
         };
-        let (current, mut early) = (status(shelf)?, shelf.clone());
-        for need in shelf
+        let (current, mut early) = (status(holdings)?, holdings.clone());
+        for need in holdings
             .needs
             .iter()
             .filter(|it| matches!(it, Need::IntelTcbInfo { .. } | Need::IntelQeIdentity { .. }))
@@ -249,13 +271,13 @@ fn halfway(from: Timestamp, until: Timestamp) -> Timestamp {
 }
 
 /// Refuses an answer that is not the document, has expired, or is older than the copy held.
-fn with_expiry(document: Document, shelf: &Shelf) -> Result<(Document, Timestamp), Failure> {
+fn with_expiry(document: Document, holdings: &Holdings) -> Result<(Document, Timestamp), Failure> {
     let dates = |document: &Document| {
         let mut parts = Vec::new();
         document.add_to(&mut parts);
         document.need.validity(&parts)
     };
-    let held = shelf.documents.iter().find(|held| held.need == document.need).and_then(dates);
+    let held = holdings.documents.iter().find(|held| held.need == document.need).and_then(dates);
     let complaint = match dates(&document) {
         None => "the answer is not that document".into(),
         Some(dates) if *dates.end() < now() => {

@@ -15,6 +15,7 @@ use careful_whisper_core::{Platform, Timestamp};
 use careful_whisper_evidence::collateral::{Document, Need, Product};
 use careful_whisper_evidence::{AttestError, Attester, Evidence, Zeroizing};
 
+pub use crate::config::platform::Options;
 use crate::{Error, files};
 use keeper::Keeper;
 
@@ -22,50 +23,6 @@ use keeper::Keeper;
 const CATCH_UP: Duration = Duration::from_secs(3);
 /// The clock may jump while the keeper sleeps.
 const LONGEST_SLEEP: Duration = Duration::from_secs(600);
-
-/// The `[collateral]` table of a node's configuration.
-#[derive(Debug, Clone, serde::Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Options {
-    /// Makes no request, and uses only the cache, `files` and what the host supplies.
-    pub offline: bool,
-    /// A mirror of AMD's KDS.
-    pub amd_url: Option<String>,
-    /// A PCCS, or a mirror of Intel's PCS.
-    pub intel_url: Option<String>,
-    /// Where Intel's root CRL is, if not at that PCCS or in Intel's usual place.
-    pub intel_root_crl_url: Option<String>,
-    /// The PEM certificates to trust for HTTPS, in place of the public CAs.
-    pub tls_roots: Option<PathBuf>,
-    /// The folder in which documents are kept between runs.
-    pub cache: Option<PathBuf>,
-    /// More certificates, CRLs, keys or collateral to send, such as an AK's certificate.
-    #[serde(deserialize_with = "crate::config::one_or_many")]
-    pub files: Vec<PathBuf>,
-    /// The AMD product, for firmware so old that its reports do not say.
-    pub amd_product: Option<Product>,
-    /// How long a start goes on trying for a document that it cannot do without.
-    #[serde(deserialize_with = "crate::config::duration")]
-    pub startup_wait: Duration,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            offline: false,
-            amd_url: None,
-            intel_url: None,
-            intel_root_crl_url: None,
-            tls_roots: None,
-            cache: None,
-            files: Vec::new(),
-            amd_product: None,
-            // The KDS takes about one request in ten seconds, and a first start makes three.
-            startup_wait: Duration::from_secs(60),
-        }
-    }
-}
 
 /// Makes `inner`'s evidence come with its vendor's documents, which a thread keeps fresh.
 ///
@@ -78,8 +35,9 @@ pub fn attach(inner: Arc<dyn Attester>, options: &Options) -> Result<Arc<dyn Att
     let extra: Vec<_> = options.files.iter().map(read).collect::<Result<_, _>>()?;
     let (probe, needs) = attest(&*inner, &[0; 64], &[], &extra, options.amd_product)?;
     let has_needs = !needs.is_empty();
-    let shelf = Shelf { probe, needs, documents: Vec::new(), is_outdated: false, is_closed: false };
-    let shared = Arc::new(Shared { shelf: Mutex::new(shelf), changed: Condvar::new() });
+    let holdings =
+        Holdings { probe, needs, documents: Vec::new(), is_outdated: false, is_closed: false };
+    let shared = Arc::new(Shared { holdings: Mutex::new(holdings), changed: Condvar::new() });
     if has_needs {
         let mut keeper = Keeper::new(options, inner.is_emulated())?;
         start(&mut keeper, &shared, now() + options.startup_wait)?;
@@ -114,7 +72,7 @@ fn attest(
 }
 
 #[derive(Clone)]
-struct Shelf {
+struct Holdings {
     /// Evidence of ours without `documents`, to try them against.
     probe: Evidence,
     needs: Vec<Need>,
@@ -124,7 +82,7 @@ struct Shelf {
     is_closed: bool,
 }
 
-impl Shelf {
+impl Holdings {
     fn endorse(&self, mut evidence: Evidence) -> Evidence {
         self.documents.iter().for_each(|document| document.add_to(&mut evidence.endorsements));
         evidence
@@ -147,20 +105,20 @@ impl Shelf {
 }
 
 struct Shared {
-    shelf: Mutex<Shelf>,
+    holdings: Mutex<Holdings>,
     changed: Condvar,
 }
 
 impl Shared {
-    fn lock(&self) -> MutexGuard<'_, Shelf> {
-        self.shelf.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self) -> MutexGuard<'_, Holdings> {
+        self.holdings.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn wait_while(
         &self,
         limit: Duration,
-        condition: impl FnMut(&mut Shelf) -> bool,
-    ) -> MutexGuard<'_, Shelf> {
+        condition: impl FnMut(&mut Holdings) -> bool,
+    ) -> MutexGuard<'_, Holdings> {
         self.changed
             .wait_timeout_while(self.lock(), limit, condition)
             .unwrap_or_else(PoisonError::into_inner)
@@ -169,11 +127,11 @@ impl Shared {
 }
 
 fn start(keeper: &mut Keeper, shared: &Shared, deadline: Timestamp) -> Result<(), AttestError> {
-    let mut shelf = shared.lock();
-    keeper.load(&mut shelf);
-    while !shelf.lacking().is_empty() {
-        keeper.refresh(&mut shelf);
-        let lacking = shelf.lacking();
+    let mut holdings = shared.lock();
+    keeper.load(&mut holdings);
+    while !holdings.lacking().is_empty() {
+        keeper.refresh(&mut holdings);
+        let lacking = holdings.lacking();
         match lacking.iter().map(|need| keeper.next_try(need)).max() {
             Some(next) if next > deadline => {
                 return Err(AttestError::Collateral(keeper.explain(&lacking)));
@@ -185,22 +143,23 @@ fn start(keeper: &mut Keeper, shared: &Shared, deadline: Timestamp) -> Result<()
     Ok(())
 }
 
-/// Works on a copy of the shelf, so that attestations never wait for a vendor.
+/// Works on a copy of the holdings, so that attestations never wait for a vendor.
 fn keep(mut keeper: Keeper, shared: &Shared) {
     let mut wake = now();
     loop {
         let sleep = wake.since(now()).min(LONGEST_SLEEP);
-        let mut copy =
-            shared.wait_while(sleep, |shelf| !shelf.is_closed && !shelf.is_outdated).clone();
+        let mut copy = shared
+            .wait_while(sleep, |holdings| !holdings.is_closed && !holdings.is_outdated)
+            .clone();
         if copy.is_closed {
             return;
         }
         keeper.load(&mut copy);
         keeper.refresh(&mut copy);
         {
-            let mut shelf = shared.lock();
-            shelf.documents.clone_from(&copy.documents);
-            shelf.is_outdated = shelf.needs != copy.needs;
+            let mut holdings = shared.lock();
+            holdings.documents.clone_from(&copy.documents);
+            holdings.is_outdated = holdings.needs != copy.needs;
         }
         shared.changed.notify_all();
         let next_look = keeper.look_ahead(&copy);
@@ -229,22 +188,27 @@ impl Attester for Endorsed {
         let (evidence, needs) =
             attest(&*self.inner, user_data, challenge, &self.extra, self.product)?;
         {
-            let mut shelf = self.shared.lock();
-            if shelf.needs != needs {
-                (shelf.probe, shelf.needs, shelf.is_outdated) = (evidence.clone(), needs, true);
+            let mut holdings = self.shared.lock();
+            if holdings.needs != needs {
+                (holdings.probe, holdings.needs, holdings.is_outdated) =
+                    (evidence.clone(), needs, true);
                 self.shared.changed.notify_all();
             }
         }
-        Ok(self.shared.wait_while(CATCH_UP, |shelf| shelf.is_outdated).endorse(evidence))
+        Ok(self.shared.wait_while(CATCH_UP, |holdings| holdings.is_outdated).endorse(evidence))
     }
 
     fn sealing_key(&self) -> Result<Option<Zeroizing<[u8; 32]>>, AttestError> {
         self.inner.sealing_key()
     }
 
+    fn allows_plain_key(&self) -> bool {
+        self.inner.allows_plain_key()
+    }
+
     fn collateral_expires_at(&self) -> Option<Timestamp> {
-        let shelf = self.shared.lock();
-        let needed = shelf.stock().into_iter().filter(|(need, _)| !need.is_optional());
+        let holdings = self.shared.lock();
+        let needed = holdings.stock().into_iter().filter(|(need, _)| !need.is_optional());
         needed.map(|(_, dates)| dates.map_or(Timestamp::default(), |it| *it.end())).min()
     }
 }

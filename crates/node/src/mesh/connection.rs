@@ -5,68 +5,36 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use careful_whisper_core::text::printable;
-use careful_whisper_core::{Address, Channel, Meeting, MeetingError, Role, Standing};
+use careful_whisper_core::{Address, Channel, Endpoint, Meeting, MeetingError, Role, Standing};
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::gate::{Pass, Source};
 use super::links::Release;
-use super::{events, work};
+use super::{Failure, Mesh, events};
+use crate::gate::{Pass, Source};
 use crate::net::Stream;
-use crate::shared::{Shared, State};
-use crate::tls::{self, TlsStream};
+use crate::tasks::lock;
+use crate::tls::{self, Tls, TlsStream};
 
 const READ_BYTES: usize = 16 << 10;
 /// How many timeouts a stranger has to become trusted in, however it trickles its bytes.
 const STRANGER_TIMEOUTS: u32 = 4;
 /// How many a trusted peer has for a meeting that is not a link: enough for a million records.
 const MEETING_TIMEOUTS: u32 = 60;
-const MAX_ACQUAINTANCES: usize = 32;
 
-/// Why a connection ended before its meeting did.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum Failure {
-    #[error("cannot connect: {0}")]
-    Connect(io::Error),
-    #[error("the TLS handshake failed: {}", printable(&.0.to_string()))]
-    Handshake(io::Error),
-    #[error("the connection broke: {}", printable(&.0.to_string()))]
-    Io(#[from] io::Error),
-    #[error("the peer closed the connection")]
-    Closed,
-    #[error("the peer was silent for too long")]
-    Silent,
-    #[error("the peer drew the meeting out for too long")]
-    Slow,
-    #[error(transparent)]
-    Meeting(#[from] MeetingError),
-}
-
-impl Failure {
-    pub(super) fn log(&self, shared: &Shared, address: &Address) {
-        match self {
-            // A seed list that names every node names this one too.
-            Self::Meeting(MeetingError::Myself) => return,
-            // Peers come and go.
-            Self::Connect(_) | Self::Io(_) | Self::Closed => {
-                tracing::info!(%address, "connection ended: {self}")
-            }
-            _ => tracing::warn!(%address, "connection ended: {self}"),
-        }
-        shared.counters.connections_failed.fetch_add(1, Relaxed);
+impl Mesh {
+    /// Shakes hands, and gives the peer's key and the exporter.
+    pub(super) async fn secure(
+        &self,
+        tls: &Tls,
+        stream: Stream,
+        role: Role,
+    ) -> Result<(TlsStream, Channel), Failure> {
+        let handshake = timeout(self.timeout(), tls.handshake(stream, role));
+        let stream = handshake.await.map_err(|_| Failure::Silent)?.map_err(Failure::Handshake)?;
+        let channel = tls::channel(&stream, self.trust.network()).map_err(Failure::Handshake)?;
+        Ok((stream, channel))
     }
-}
-
-pub(super) async fn secure(
-    shared: &Shared,
-    stream: Stream,
-    role: Role,
-) -> Result<(TlsStream, Channel), Failure> {
-    let handshake = timeout(shared.limits.timeout, shared.tls.handshake(stream, role));
-    let stream = handshake.await.map_err(|_| Failure::Silent)?.map_err(Failure::Handshake)?;
-    let channel = tls::channel(&stream, &shared.network_name).map_err(Failure::Handshake)?;
-    Ok((stream, channel))
 }
 
 /// Bytes on their way out.
@@ -100,7 +68,7 @@ impl Outgoing {
 }
 
 pub(super) struct Connection {
-    shared: Arc<Shared>,
+    mesh: Arc<Mesh>,
     pub(super) meeting: Meeting,
     role: Role,
     address: Address,
@@ -116,15 +84,14 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub(super) fn new(shared: &Arc<Shared>, mut channel: Channel, address: Address) -> Self {
+    pub(super) fn new(mesh: &Arc<Mesh>, mut channel: Channel, address: Address) -> Self {
         channel.source = Some(address.clone());
-        let (role, began) = (channel.role, Instant::now());
-        let next_repair = began + shared.repair_interval();
-        let mut state = shared.lock();
-        let now = state.now;
+        let role = channel.role;
+        let began = Instant::now();
+        let next_repair = began + mesh.repair_interval();
         Self {
-            shared: shared.clone(),
-            meeting: Meeting::new(&mut state.endpoint, channel, now),
+            mesh: mesh.clone(),
+            meeting: mesh.trust.with(|endpoint, now| Meeting::new(endpoint, channel, now)),
             role,
             address,
             pass: None,
@@ -147,12 +114,11 @@ impl Connection {
     pub(super) async fn run(&mut self, mut stream: TlsStream) -> Result<(), Failure> {
         let result = self.converse(&mut stream).await;
         self.leave_links();
-        {
-            let mut state = self.shared.lock();
-            let now = state.now;
-            self.meeting.handle_close(&mut state.endpoint, now);
-        }
+        self.mesh.trust.with(|endpoint, now| self.meeting.handle_close(endpoint, now));
         self.log_events();
+        if matches!(result, Err(Failure::Meeting(MeetingError::Aborted(_)))) {
+            self.mesh.note_turned_away();
+        }
         if matches!(result, Ok(()) | Err(Failure::Meeting(_))) {
             // After an error this gives the peer the reason, and the error again.
             let _ = self.pump();
@@ -170,24 +136,25 @@ impl Connection {
 
     async fn converse(&mut self, stream: &mut TlsStream) -> Result<(), Failure> {
         let (mut reader, mut writer) = tokio::io::split(stream);
-        let (mut news, release) = (self.shared.news.subscribe(), self.release.clone());
+        let mut news = self.mesh.trust.news();
+        let release = self.release.clone();
         let mut buffer = Vec::with_capacity(READ_BYTES);
         loop {
             let wake = self.pump()?;
             if let Some(task) = self.meeting.poll_task() {
                 // The peer can work on what we have sent while we work.
-                let drain = timeout(self.shared.limits.timeout, self.outgoing.drain(&mut writer));
+                let drain = timeout(self.mesh.timeout(), self.outgoing.drain(&mut writer));
                 drain.await.map_err(|_| Failure::Silent)??;
                 let source = if self.is_trusted {
                     Source::Node(self.meeting.peer())
                 } else {
                     Source::of(&self.address)
                 };
-                let outcome = work::perform(&self.shared, task, &source).await;
+                let outcome = self.mesh.workers.perform(task, &source).await;
                 self.last_heard = Instant::now();
-                let mut state = self.shared.lock();
-                let now = state.now;
-                self.meeting.handle_outcome(&mut state.endpoint, outcome, now)?;
+                self.mesh
+                    .trust
+                    .with(|endpoint, now| self.meeting.handle_outcome(endpoint, outcome, now))?;
                 continue;
             }
             if self.role == Role::Dialler && self.meeting.is_finished() {
@@ -217,32 +184,33 @@ impl Connection {
 
     fn receive(&mut self, bytes: &[u8]) -> Result<(), MeetingError> {
         self.last_heard = Instant::now();
-        let mut state = self.shared.lock();
-        let now = state.now;
-        self.meeting.handle_bytes(&mut state.endpoint, bytes, now)
+        self.mesh.trust.with(|endpoint, now| self.meeting.handle_bytes(endpoint, bytes, now))
     }
 
     /// When the peer will have kept us waiting too long, and what to call that.
     fn limit(&self) -> (Instant, Failure) {
-        let timeout = self.shared.limits.timeout;
+        let timeout = self.mesh.timeout();
         // On a link each repair is answered, so silence for longer than their interval is death.
-        let silence = if self.is_link { timeout + self.shared.repair_interval() } else { timeout };
+        let silence = if self.is_link { timeout + self.mesh.repair_interval() } else { timeout };
         let stall = (!self.outgoing.bytes.is_empty())
             .then(|| self.last_drained + timeout * STRANGER_TIMEOUTS);
         let silent = stall.into_iter().fold(self.last_heard + silence, Instant::min);
-        match self.began
-            + timeout * if self.is_trusted { MEETING_TIMEOUTS } else { STRANGER_TIMEOUTS }
-        {
-            slow if !self.is_link && slow < silent => (slow, Failure::Slow),
-            _ => (silent, Failure::Silent),
+        // A link may last for ever. Any other meeting has only so long in all.
+        let timeouts = if self.is_trusted { MEETING_TIMEOUTS } else { STRANGER_TIMEOUTS };
+        let slow = self.began + timeout * timeouts;
+        if !self.is_link && slow < silent {
+            (slow, Failure::Slow)
+        } else {
+            (silent, Failure::Silent)
         }
     }
 
     /// Lets the meeting act on the endpoint as it is now. Returns when to do so again.
     fn pump(&mut self) -> Result<Instant, MeetingError> {
-        let (shared, instant) = (self.shared.clone(), Instant::now());
+        let mesh = self.mesh.clone();
+        let instant = Instant::now();
         if instant >= self.next_repair {
-            self.next_repair = instant + shared.repair_interval();
+            self.next_repair = instant + mesh.repair_interval();
             if self.is_link {
                 self.meeting.resync();
             }
@@ -253,67 +221,57 @@ impl Connection {
             return Ok(self.next_repair);
         }
         self.last_drained = instant;
-        let mut state = shared.lock();
-        let now = state.now;
-        let mut result =
-            self.meeting.poll_transmit(&mut state.endpoint, &mut self.outgoing.bytes, now);
-        if result.is_ok() && self.track_link(&mut state) {
-            result = self.meeting.poll_transmit(&mut state.endpoint, &mut self.outgoing.bytes, now);
+        let mut endpoint = mesh.trust.lock();
+        let now = endpoint.now;
+        let mut result = self.meeting.poll_transmit(&mut endpoint, &mut self.outgoing.bytes, now);
+        // There is no room for it as a link, which the peer has to be told at once.
+        if result.is_ok() && !self.track_link(&endpoint) {
+            self.meeting.release();
+            result = self.meeting.poll_transmit(&mut endpoint, &mut self.outgoing.bytes, now);
         }
-        let is_trusted = state.endpoint.standing(self.meeting.peer(), now) != Standing::Untrusted;
-        let wait =
-            self.meeting.deadline(&state.endpoint, now).since(now).max(Duration::from_millis(1));
-        drop(state);
-        self.is_trusted = is_trusted;
-        if let Some(pass) = self.pass.as_mut().filter(|_| is_trusted) {
+        self.is_trusted = endpoint.standing(self.meeting.peer(), now) != Standing::Untrusted;
+        let wait = self.meeting.deadline(&endpoint, now).since(now).max(Duration::from_millis(1));
+        drop(endpoint);
+        if self.is_trusted
+            && let Some(pass) = &mut self.pass
+        {
             pass.promote();
         }
-        shared.counters.bytes_sent.fetch_add(self.outgoing.bytes.len() as u64, Relaxed);
+        mesh.counters.bytes_sent.fetch_add(self.outgoing.bytes.len() as u64, Relaxed);
         self.log_events();
         result.map(|()| instant + wait.min(self.next_repair - instant))
     }
 
-    /// Keeps the list of links true. Returns whether the meeting has just been released.
-    fn track_link(&mut self, state: &mut State) -> bool {
+    /// Keeps the list of links true. Returns false if the meeting would be a link and may not.
+    fn track_link(&mut self, endpoint: &Endpoint) -> bool {
         let peer = self.meeting.peer();
-        match (self.is_link, self.meeting.is_link()) {
-            (false, true) => {
-                self.is_link = state.links.claim(
-                    self.shared.id,
-                    peer,
-                    self.role,
-                    &self.release,
-                    self.shared.limits.inbound_links,
-                );
-                if !self.is_link {
-                    self.meeting.release();
-                    return true;
-                }
-                if let Some(address) = state.endpoint.address_of(peer).cloned() {
-                    state.acquaintances.retain(|known| *known != address);
-                    state.acquaintances.truncate(MAX_ACQUAINTANCES - 1);
-                    state.acquaintances.push_front(address);
-                }
+        if self.is_link && !self.meeting.is_link() {
+            self.leave_links();
+            // The time for a meeting starts anew, in which lapsed trust can be earned again.
+            self.began = Instant::now();
+        } else if !self.is_link && self.meeting.is_link() {
+            let max_inbound = self.mesh.transport.limits.inbound_links;
+            let mut links = lock(&self.mesh.links);
+            if !links.claim(endpoint.id(), peer, self.role, &self.release, max_inbound) {
+                return false;
             }
-            (true, false) => {
-                // The time for a meeting starts anew, in which lapsed trust can be earned again.
-                (self.is_link, self.began) = (false, Instant::now());
-                state.links.remove(peer, &self.release);
+            self.is_link = true;
+            if let Some(address) = endpoint.address_of(peer) {
+                self.mesh.past_neighbours.add(address.clone());
             }
-            _ => {}
         }
-        false
+        true
     }
 
     fn leave_links(&mut self) {
         if std::mem::take(&mut self.is_link) {
-            self.shared.lock().links.remove(self.meeting.peer(), &self.release);
+            lock(&self.mesh.links).remove(self.meeting.peer(), &self.release);
         }
     }
 
     fn log_events(&mut self) {
         while let Some(event) = self.meeting.poll_event() {
-            events::log(&self.shared, self.meeting.peer(), &self.address, event);
+            events::log(&self.mesh, self.meeting.peer(), &self.address, event);
         }
     }
 }

@@ -3,12 +3,14 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use careful_whisper_core::text::format_duration;
-use careful_whisper_core::{Address, Declined, Event, NodeId};
+use careful_whisper_core::{Address, Declined, Event, NodeId, RevocationError};
 
-use crate::shared::Shared;
+use super::Mesh;
+use crate::warnings::Topic;
 
-pub(super) fn log(shared: &Shared, peer: NodeId, address: &Address, event: Event) {
-    let (peer, counters) = (peer.short(), &shared.counters);
+pub(super) fn log(mesh: &Mesh, peer: NodeId, address: &Address, event: Event) {
+    let peer = peer.short();
+    let counters = &mesh.counters;
     match event {
         Event::Attested { profile } => {
             counters.accepted.fetch_add(1, Relaxed);
@@ -34,6 +36,30 @@ pub(super) fn log(shared: &Shared, peer: NodeId, address: &Address, event: Event
         }
         Event::Declined { count, why: why @ (Declined::Expired | Declined::Revoked) } => {
             tracing::debug!(%peer, count, "declined records: {why}")
+        }
+        Event::Declined { count, why: why @ Declined::Full } => {
+            tracing::info!(%peer, %address, count, "declined records: {why}");
+            let message = format!(
+                "declined records: {why}; if nodes are missing, raise limits.records or limits.foreign_records"
+            );
+            mesh.warnings.note(Topic::Room, "records", message);
+        }
+        Event::VerifierWarned { warning } => {
+            let message =
+                format!("in the evidence of node {peer}, and perhaps of others: {warning}");
+            mesh.warnings.note(Topic::Evidence, &warning, message);
+        }
+        Event::RelayRoomFull { signer } => {
+            let message = format!(
+                "the room for relaying revocations by unknown signers is full, and some are dropped; \
+                 node {peer} brought the latest, signed by {signer}. If that is an operator's key, \
+                 name it in the policy's `operators`"
+            );
+            mesh.warnings.note(Topic::Room, "relayed", message);
+        }
+        Event::RevocationsFull => {
+            let message = format!("dropped an operator's revocation: {}", RevocationError::Full);
+            mesh.warnings.note(Topic::Room, "revocations", message);
         }
         Event::Declined { count, why } => {
             tracing::warn!(%peer, %address, count, "declined records: {why}")

@@ -10,11 +10,11 @@ use tokio::sync::Notify;
 pub(super) type Release = Arc<Notify>;
 
 #[derive(Default)]
-pub(crate) struct Links(BTreeMap<NodeId, (Role, Release)>);
+pub(super) struct Links(BTreeMap<NodeId, (Role, Release)>);
 
 impl Links {
-    pub(crate) fn len(&self) -> usize {
-        self.0.len()
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     pub(super) fn contains(&self, peer: NodeId) -> bool {

@@ -1,13 +1,19 @@
 //! The slow work that meetings ask for, done off the I/O threads and within limits.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use careful_whisper_core::{Appraisal, HardwareId, Outcome, Profile, Task};
-use careful_whisper_evidence::{Anchors, Context, Evidence, Verified, VerifyError};
+use careful_whisper_core::{Appraisal, HardwareId, Outcome, Platform, Profile, Task, Timestamp};
+use careful_whisper_evidence::{
+    Anchors, Attester, Context, Evidence, Fault, Registry, Verified, VerifyError,
+};
 
-use super::gate::Source;
-use crate::membership;
-use crate::shared::{Shared, blocking};
+use super::allowance::{Allowance, Resource};
+use crate::Limits;
+use crate::gate::Source;
+use crate::member::Member;
+use crate::tasks::blocking;
+use crate::trust::Trust;
 
 struct Genuine(Verified);
 
@@ -23,87 +29,182 @@ impl Appraisal for Genuine {
     fn is_bound_to(&self, user_data: &[u8; 64]) -> bool {
         self.0.is_bound_to(user_data)
     }
-}
 
-pub(crate) async fn perform(shared: &Arc<Shared>, task: Task, source: &Source) -> Outcome {
-    // A verification is charged at its challenge, which for an interactive platform is work too.
-    if matches!(task, Task::MakeChallenge { .. } | Task::MakeEvidence { .. }) {
-        if !shared.gate.charge(source) {
-            return Outcome::Failed(
-                "too many attestations for this source; try again in a minute".into(),
-            );
-        }
-        membership::await_first_keys(shared).await;
+    fn valid_until(&self) -> Option<Timestamp> {
+        self.0.valid_until()
     }
-    let uses_device = matches!(task, Task::MakeEvidence { .. });
-    let Some(permit) = shared.gate.worker(source, uses_device).await else {
-        return Outcome::Failed("too many attestations are waiting; try again later".into());
-    };
-    let shared = shared.clone();
-    let work = move || {
-        let _permit = permit;
-        run(&shared, task)
-    };
-    blocking(work)
-        .await
-        .unwrap_or_else(|| Outcome::Failed("the platform's code failed unexpectedly".into()))
-}
 
-fn refusal(error: VerifyError) -> Outcome {
-    if error.is_rejection() {
-        Outcome::Rejected(error.to_string())
-    } else {
-        Outcome::Failed(error.to_string())
+    fn warnings(&self) -> &[String] {
+        self.0.warnings()
+    }
+
+    fn remembered(&self) -> &[Vec<u8>] {
+        self.0.remembered()
     }
 }
 
-fn run(shared: &Shared, task: Task) -> Outcome {
-    let unknown = || Outcome::Failed("this node cannot do that".into());
-    let credentials = shared.membership.as_ref().map(|membership| &membership.credentials);
-    match task {
-        Task::ProveMembership { binding } => credentials.map_or_else(unknown, |credentials| {
-            credentials.prove(&binding).map_or_else(Outcome::Failed, Outcome::Credential)
-        }),
-        Task::CheckMembership { credential, binding } => {
-            let now = shared.lock().now;
-            credentials.map_or_else(unknown, |ours| ours.check(&credential, &binding, now))
-        }
-        Task::MakeChallenge { platform } => {
-            shared.registry.get(&platform).map_or_else(unknown, |verifier| {
-                verifier.challenge().map_or_else(refusal, Outcome::Challenge)
-            })
-        }
-        Task::MakeEvidence { platform, user_data, challenge } => {
-            let Some(attester) =
-                shared.attesters.iter().find(|attester| attester.platform() == platform)
-            else {
-                return unknown();
-            };
-            match attester.attest(&user_data, &challenge) {
-                Ok(evidence) => Outcome::Evidence {
-                    evidence: evidence.bytes,
-                    endorsements: evidence.endorsements,
-                },
-                Err(error) => {
-                    // The details may name local paths and services, so they stay in our log.
-                    tracing::error!(%platform, "cannot make evidence: {error}");
-                    Outcome::Failed(format!(
-                        "it cannot make {platform} evidence now; its log says why"
-                    ))
-                }
+/// The node's verifiers, attesters and member certificate, and the queue for using them.
+pub(crate) struct Workers {
+    tools: Arc<Tools>,
+    allowance: Allowance,
+    timeout: Duration,
+}
+
+struct Tools {
+    registry: Registry,
+    attesters: Vec<Arc<dyn Attester>>,
+    member: Option<Member>,
+    trust: Trust,
+}
+
+/// Whether a verification may use the collateral that earlier ones have seen.
+#[derive(Debug, Clone, Copy)]
+enum Memory {
+    Used,
+    Ignored,
+}
+
+impl Workers {
+    pub(crate) fn new(
+        registry: Registry,
+        attesters: Vec<Arc<dyn Attester>>,
+        member: Option<Member>,
+        trust: &Trust,
+        limits: &Limits,
+    ) -> Self {
+        let tools = Arc::new(Tools { registry, attesters, member, trust: trust.clone() });
+        Self { tools, allowance: Allowance::new(limits), timeout: limits.timeout }
+    }
+
+    pub(crate) fn attesters(&self) -> &[Arc<dyn Attester>] {
+        &self.tools.attesters
+    }
+
+    pub(crate) fn is_emulated(&self) -> bool {
+        self.attesters().iter().any(|attester| attester.is_emulated())
+    }
+
+    /// `None` in open mode.
+    pub(crate) fn member(&self) -> Option<&Member> {
+        self.tools.member.as_ref()
+    }
+
+    /// A failure that the peer can bring about is `Failed` and never `Unavailable`, or it would be
+    /// a way out of a spot check.
+    pub(crate) async fn perform(&self, task: Task, source: &Source) -> Outcome {
+        // A verification is charged at its challenge, which for an interactive platform is work too.
+        if matches!(task, Task::MakeChallenge { .. } | Task::MakeEvidence { .. }) {
+            if !self.allowance.charge(source) {
+                let why = "too many attestations for this source; try again in a minute";
+                return Outcome::Failed(why.into());
+            }
+            // Without a signing key the attestation can only fail, and the first may be on its way.
+            // A meeting may wait twice, as verifier and as prover, within its peer's timeout.
+            if let Some(keys) = self.member().and_then(|member| member.epoch_keys.as_ref()) {
+                keys.await_first(self.timeout / 4).await;
             }
         }
-        Task::CheckEvidence { platform, evidence, endorsements, challenge } => {
-            let (policy, now) = {
-                let state = shared.lock();
-                (state.endpoint.policy().clone(), state.now)
-            };
-            let anchors = Anchors::from_iter(policy.roots());
-            let context = Context::new(now, &anchors).with_challenge(&challenge);
-            let result =
-                shared.registry.verify(&Evidence::new(platform, evidence, endorsements), &context);
-            result.map_or_else(refusal, |verified| Outcome::Verified(Arc::new(Genuine(verified))))
+        let needs = match task {
+            Task::MakeEvidence { .. } => Resource::Device,
+            _ => Resource::Processor,
+        };
+        let Some(permit) = self.allowance.worker(source, needs).await else {
+            return Outcome::Failed("too many attestations are waiting; try again later".into());
+        };
+        let tools = self.tools.clone();
+        let work = move || {
+            let _permit = permit;
+            tools.run(task)
+        };
+        let failed = || Outcome::Failed("the platform's code failed unexpectedly".into());
+        blocking(work).await.unwrap_or_else(failed)
+    }
+
+    /// What this node's own evidence shows on each of its platforms; none if any cannot be checked.
+    pub(super) async fn appraise_self(&self) -> Vec<Arc<dyn Appraisal>> {
+        let tools = self.tools.clone();
+        let work = move || tools.attesters.iter().map(|it| tools.appraise_own(&**it)).collect();
+        blocking(work).await.flatten().unwrap_or_default()
+    }
+}
+
+fn outcome_of(error: VerifyError) -> Outcome {
+    let why = error.to_string();
+    match error.fault() {
+        Fault::Expired { .. } | Fault::NotYetValid { .. } => Outcome::OutOfDate(why),
+        Fault::Unavailable(_) => Outcome::Unavailable(why),
+        fault if fault.is_rejection() => Outcome::Rejected(why),
+        _ => Outcome::Failed(why),
+    }
+}
+
+fn unknown_task() -> Outcome {
+    Outcome::Failed("this node cannot do that".into())
+}
+
+impl Tools {
+    fn run(&self, task: Task) -> Outcome {
+        let credentials = self.member.as_ref().map(|member| &member.credentials);
+        match task {
+            Task::ProveMembership { binding } => credentials.map_or_else(unknown_task, |ours| {
+                ours.prove(&binding).map_or_else(Outcome::Failed, Outcome::Credential)
+            }),
+            Task::CheckMembership { credential, binding } => credentials
+                .map_or_else(unknown_task, |ours| {
+                    ours.check(&credential, &binding, self.trust.now())
+                }),
+            Task::MakeChallenge { platform } => match self.registry.get(&platform) {
+                Some(verifier) => verifier.challenge().map_or_else(outcome_of, Outcome::Challenge),
+                None => unknown_task(),
+            },
+            Task::MakeEvidence { platform, user_data, challenge } => {
+                self.attest(&platform, &user_data, &challenge)
+            }
+            Task::CheckEvidence { platform, evidence, endorsements, challenge } => self.verify(
+                &Evidence::new(platform, evidence, endorsements),
+                &challenge,
+                Memory::Used,
+            ),
+            Task::CheckEvidenceAlone { platform, evidence, endorsements, challenge } => self
+                .verify(
+                    &Evidence::new(platform, evidence, endorsements),
+                    &challenge,
+                    Memory::Ignored,
+                ),
+            _ => unknown_task(),
         }
-        _ => unknown(),
+    }
+
+    fn attest(&self, platform: &Platform, user_data: &[u8; 64], challenge: &[u8]) -> Outcome {
+        let attester = self.attesters.iter().find(|attester| attester.platform() == *platform);
+        let Some(attester) = attester else { return unknown_task() };
+        match attester.attest(user_data, challenge) {
+            Ok(made) => Outcome::Evidence { evidence: made.bytes, endorsements: made.endorsements },
+            Err(error) => {
+                // The details may name local paths and services, so they stay in our log.
+                tracing::error!(%platform, "cannot make evidence: {error}");
+                Outcome::Failed(format!("it cannot make {platform} evidence now; its log says why"))
+            }
+        }
+    }
+
+    fn verify(&self, evidence: &Evidence, challenge: &[u8], memory: Memory) -> Outcome {
+        let anchors = Anchors::from_iter(self.trust.policy().roots());
+        let context = Context::new(self.trust.now(), &anchors).with_challenge(challenge);
+        let context = match memory {
+            Memory::Used => context,
+            Memory::Ignored => context.without_memory(),
+        };
+        let result = self.registry.verify(evidence, &context);
+        result.map_or_else(outcome_of, |verified| Outcome::Verified(Arc::new(Genuine(verified))))
+    }
+
+    fn appraise_own(&self, attester: &dyn Attester) -> Option<Arc<dyn Appraisal>> {
+        let challenge = self.registry.get(&attester.platform())?.challenge().ok()?;
+        let evidence = attester.attest(&[0; 64], &challenge).ok()?;
+        match self.verify(&evidence, &challenge, Memory::Ignored) {
+            Outcome::Verified(own) => Some(own),
+            _ => None,
+        }
     }
 }

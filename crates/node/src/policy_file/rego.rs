@@ -9,9 +9,9 @@ use std::mem::discriminant;
 use std::num::NonZeroU32;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use careful_whisper_core::policy::ExternalCondition;
+use careful_whisper_core::policy::{ConditionError, ExternalCondition};
 use careful_whisper_core::text::{nearest, printable};
 use careful_whisper_core::{Claim, ClaimKind, Profile, Schema};
 use regorus::unstable::{Lexer, Token, TokenKind};
@@ -162,6 +162,15 @@ fn is_of(claim: &Claim, kind: &ClaimKind) -> bool {
 }
 
 impl ExternalCondition for Rego {
+    fn evaluate(&self, profile: &Profile) -> Result<bool, ConditionError> {
+        let began = Instant::now();
+        // A file can read nothing but its input, so only the time limit can end two runs differently.
+        self.holds(profile).map_err(|error| match began.elapsed() >= TIME_LIMIT {
+            true => ConditionError::Transient(error),
+            false => ConditionError::Permanent(error),
+        })
+    }
+
     fn holds(&self, profile: &Profile) -> Result<bool, String> {
         for (name, kinds) in &self.claims {
             if !profile.claim(name).is_some_and(|claim| kinds.iter().any(|kind| is_of(claim, kind)))

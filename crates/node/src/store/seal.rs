@@ -11,10 +11,8 @@ pub(super) struct Seal(LessSafeKey);
 impl Seal {
     /// A store sealed in one `context` cannot be opened in another.
     pub(super) fn new(secret: &[u8], context: &str) -> Result<Self, Error> {
-        let (pseudorandom, info) = (
-            Salt::new(HKDF_SHA256, b"careful-whisper/1/store").extract(secret),
-            [context.as_bytes()],
-        );
+        let pseudorandom = Salt::new(HKDF_SHA256, b"careful-whisper/1/store").extract(secret);
+        let info = [context.as_bytes()];
         Ok(Self(LessSafeKey::new(UnboundKey::from(pseudorandom.expand(&info, &AES_256_GCM)?))))
     }
 
@@ -47,6 +45,8 @@ impl Seal {
 }
 
 /// Names one sealing among all others: a row that opens has a nonce that only we chose.
-pub(super) fn mark(sealed: &[u8]) -> [u8; NONCE_LEN] {
+pub(super) type Mark = [u8; NONCE_LEN];
+
+pub(super) fn mark(sealed: &[u8]) -> Mark {
     sealed.last_chunk().copied().unwrap_or_default()
 }

@@ -1,11 +1,14 @@
 use std::fs;
 
-use careful_whisper_core::{Platform, Target, Timestamp};
+use careful_whisper_core::{Platform, Revocation, Target, Timestamp};
 use careful_whisper_evidence::{AttestError, Evidence};
 use tempfile::TempDir;
+use zeroize::Zeroizing;
 
 use super::*;
-use crate::tests::support::operator;
+use crate::tests::support::{attester, operator};
+
+const POLICY: PolicyVersion = PolicyVersion { number: 7, digest: Some([7; 32]) };
 
 /// A stand-in for hardware, with or without a sealing key.
 struct Hardware(Option<u8>);
@@ -55,16 +58,12 @@ fn revocation(number: u8) -> Revocation {
 
 fn save(store: &mut Store, revocations: u8) {
     let all: Vec<Revocation> = (1..=revocations).map(revocation).collect();
-    let sections =
-        [None, Some(join(all.iter().map(Revocation::as_bytes))), Some(join(["192.0.2.1:7400"]))];
-    store
-        .save(Snapshot {
-            sections,
-            revisions: (revocations.into(), 0),
-            policy_version: 7,
-            time: Timestamp::default(),
-        })
-        .unwrap();
+    let sections = BTreeMap::from([
+        (Section::Revocations, list::join(all.iter().map(Revocation::as_bytes))),
+        (Section::Addresses, list::join(["192.0.2.1:7400"])),
+        (Section::Notes, vec![revocations]),
+    ]);
+    store.save(&Snapshot { sections, policy: POLICY, time: Timestamp::default() }).unwrap();
 }
 
 fn names(folder: &TempDir) -> Vec<String> {
@@ -83,15 +82,16 @@ fn everything_comes_back_and_none_of_it_is_on_disk_in_the_clear() {
     save(&mut store, 2);
     drop(store);
     let (_, second) = open(&folder);
-    assert_eq!(second.identity.public_key(), first.identity.public_key());
+    assert_eq!(second.head.identity.public_key(), first.head.identity.public_key());
     assert_eq!(
-        (second.policy_version, second.revocations),
-        (7, vec![revocation(1), revocation(2)])
+        (second.head.policy, second.revocations),
+        (POLICY, vec![revocation(1), revocation(2)])
     );
+    assert_eq!((second.notes, second.collateral), (Some(vec![2]), None));
     assert_eq!(second.addresses, ["192.0.2.1:7400".parse().unwrap()]);
     assert_eq!(names(&folder), ["store.redb"]);
     let bytes = fs::read(folder.path().join("store.redb")).unwrap();
-    for secret in [first.identity.seed().as_slice(), &[2; 48], b"192.0.2.1"] {
+    for secret in [first.head.identity.seed().as_slice(), &[2; 48], b"192.0.2.1"] {
         assert!(!bytes.windows(secret.len()).any(|window| window == secret));
     }
 }
@@ -113,7 +113,7 @@ fn a_foreign_store_is_set_aside_whole_and_the_node_gets_a_new_identity() {
         drop(store);
         let (_, second) = try_open(&folder, &[Some(key)], context).unwrap().unwrap();
         assert!(
-            second.identity.public_key() != first.identity.public_key()
+            second.head.identity.public_key() != first.head.identity.public_key()
                 && second.revocations.is_empty()
         );
         fs::rename(folder.path().join("store.redb.aside-1"), folder.path().join("store.redb"))
@@ -154,18 +154,66 @@ fn a_damaged_store_is_read_whole_or_not_at_all() {
 }
 
 #[test]
-fn an_old_row_among_new_ones_is_noticed() {
+fn an_old_row_among_new_ones_or_a_claim_to_the_old_format_is_noticed() {
+    for row in ["revocations", "notes", "format"] {
+        let folder = TempDir::new().unwrap();
+        let path = folder.path().join("store.redb");
+        let rows_after = |revocations| {
+            save(&mut open(&folder).0, revocations);
+            file::read(&path).ok().unwrap().1
+        };
+        let (mut old, mut new) = (rows_after(1), rows_after(2));
+        old.insert("format".into(), 1_u32.to_be_bytes().into());
+        new.insert(row.into(), old[row].clone());
+        file::write(&file::reopen(&path).unwrap(), &path, &new).unwrap();
+        assert!(open(&folder).1.revocations.is_empty());
+        assert_eq!(names(&folder), ["store.redb", "store.redb.aside-1"]);
+    }
+}
+
+/// Writes format 1, as the first release did.
+fn write_first_format(folder: &TempDir, secret: &[u8], identity: &Identity) {
+    let seal = Seal::new(secret, "network").unwrap();
+    let mut rows = file::Rows::from([("format".into(), 1_u32.to_be_bytes().into())]);
+    let mut head = [&identity.seed()[..], &7_u64.to_be_bytes(), &0_u64.to_be_bytes()].concat();
+    let revocations = list::join([revocation(1).as_bytes()]);
+    for (name, plain) in [("records", &[][..]), ("revocations", &revocations), ("addresses", &[])] {
+        let sealed = seal.seal(name, plain).unwrap();
+        head.extend(seal::mark(&sealed));
+        rows.insert(name.into(), sealed);
+    }
+    rows.insert("head".into(), seal.seal("head", &head).unwrap());
+    file::create(&folder.path().join("store.redb"), &rows).unwrap();
+}
+
+#[test]
+fn hardware_reads_the_first_format_and_ignores_a_plain_key_that_the_host_planted() {
     let folder = TempDir::new().unwrap();
-    let path = folder.path().join("store.redb");
-    let rows_after = |revocations| {
-        save(&mut open(&folder).0, revocations);
-        file::read(&path).ok().unwrap().1
-    };
-    let (old, mut new) = (rows_after(1), rows_after(2));
-    new.insert("revocations".into(), old["revocations"].clone());
-    file::write(&file::reopen(&path).unwrap(), &path, &new).unwrap();
-    assert!(open(&folder).1.revocations.is_empty());
-    assert_eq!(names(&folder), ["store.redb", "store.redb.aside-1"]);
+    let planted = files::create_key(&folder.path().join("emulated-node.key")).unwrap();
+    write_first_format(&folder, &*planted.seed(), &planted);
+    assert_ne!(open(&folder).1.head.identity.public_key(), planted.public_key());
+
+    write_first_format(&folder, &[1; 32], &operator());
+    let contents = open(&folder).1;
+    assert_eq!(contents.head.identity.public_key(), operator().public_key());
+    assert_eq!(contents.head.policy, PolicyVersion { digest: None, ..POLICY });
+    assert_eq!(contents.revocations, [revocation(1)]);
+}
+
+#[test]
+fn an_emulated_node_moves_from_its_plain_key_to_sealing_and_keeps_its_identity() {
+    let folder = TempDir::new().unwrap();
+    let former = files::create_key(&folder.path().join("emulated-node.key")).unwrap();
+    write_first_format(&folder, &*former.seed(), &former);
+    let attesters = [attester(&Platform::TDX, "app")];
+    let open = || Store::open(folder.path(), &attesters, "network").unwrap().unwrap();
+    let (mut store, contents) = open();
+    assert_eq!(contents.revocations, [revocation(1)]);
+    let sections = BTreeMap::from(Section::ALL.map(|section| (section, Vec::new())));
+    store.save(&Snapshot { sections, policy: POLICY, time: Timestamp::default() }).unwrap();
+    drop(store);
+    assert_eq!(names(&folder), ["store.redb"]);
+    assert_eq!(open().1.head.identity.public_key(), former.public_key());
 }
 
 #[test]

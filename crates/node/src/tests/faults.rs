@@ -144,9 +144,13 @@ fn add_host(sim: &mut turmoil::Sim<'_>, host: usize, truth: &Rc<Truth>, rng: &mu
             .clock_skew(Duration::from_millis(2 * MAX_SKEW_MILLIS))
             .limits(limits);
         let elapsed = truth.elapsed.clone();
-        builder.clock = Arc::new(move || Timestamp::from_millis(start + elapsed.load(Relaxed)));
-        (builder.network, builder.seed) = (Arc::new(Simulated), Some(rng.borrow_mut().random()));
-        builder.state = folder.as_ref().map(|folder| folder.path().into());
+        builder.world.clock =
+            Arc::new(move || Timestamp::from_millis(start + elapsed.load(Relaxed)));
+        builder.world.network = Some(Arc::new(Simulated));
+        builder.world.seed = Some(rng.borrow_mut().random());
+        if let Some(folder) = &folder {
+            builder = builder.state(folder.path());
+        }
         let truth = truth.clone();
         async move {
             let node = builder.start().await?;

@@ -8,7 +8,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::support::*;
 use super::{Log, Outsider};
-use crate::net::{Network, System};
+use crate::net::Network;
 use crate::{Builder, Limits, Timestamp};
 
 /// Version 1, open mode, an empty table.
@@ -43,7 +43,7 @@ async fn a_silent_peer_is_dropped_before_and_after_the_handshake() {
     let (log, limits) =
         (Log::capture(), Limits { timeout: Duration::from_secs(2), ..Limits::default() });
     let node = builder("app", &policy("", &["app"]), &[]).limits(limits).start().await.unwrap();
-    let _before = System.connect(&node.addresses()[0]).await.unwrap();
+    let _before = super::SYSTEM.connect(&node.addresses()[0]).await.unwrap();
     let _after = Outsider::new().connect(&node).await;
     until("both are dropped", || log.text().matches("silent for too long").count() == 2).await;
 }
@@ -52,7 +52,7 @@ async fn a_silent_peer_is_dropped_before_and_after_the_handshake() {
 fn skewed(mut builder: Builder, seconds: i64) -> (Builder, Arc<AtomicI64>) {
     let offset = Arc::new(AtomicI64::new(seconds));
     let read = offset.clone();
-    builder.clock = Arc::new(move || {
+    builder.world.clock = Arc::new(move || {
         let now = Timestamp::from(SystemTime::now()).as_millis();
         Timestamp::from_millis(now.saturating_add_signed(read.load(Relaxed) * 1000))
     });

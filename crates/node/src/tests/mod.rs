@@ -12,8 +12,11 @@ use std::sync::{Arc, Mutex};
 use careful_whisper_core::{Identity, NodeId, Role};
 
 use crate::Node;
+use crate::mesh::ALPN;
 use crate::net::{Network, System};
-use crate::tls::{ALPN, Tls, TlsStream};
+use crate::tls::{Tls, TlsStream};
+
+const SYSTEM: System = System { keep_alive: support::PATIENCE };
 
 /// Somebody with a key and a TLS stack, and no TEE.
 struct Outsider(Identity);
@@ -28,8 +31,8 @@ impl Outsider {
     }
 
     async fn connect(&self, node: &Node) -> TlsStream {
-        let stream = System.connect(&node.addresses()[0]).await.unwrap();
-        Tls::new(&self.0, ALPN).unwrap().handshake(stream, Role::Dialler).await.unwrap()
+        let stream = SYSTEM.connect(&node.addresses()[0]).await.unwrap();
+        Tls::new(&self.0, &[ALPN]).unwrap().handshake(stream, Role::Dialler).await.unwrap()
     }
 }
 

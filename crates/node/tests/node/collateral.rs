@@ -288,8 +288,12 @@ fn a_forged_answer_never_replaces_a_good_copy() {
 fn a_damaged_cache_is_fetched_anew() {
     let world = World::new(&Platform::TDX);
     drop(world.attach(|_| ()).unwrap());
-    let damages: [fn(&mut Vec<u8>); 2] =
-        [|it| it.truncate(it.len() / 2), |it| *it.iter_mut().nth_back(9).unwrap() ^= 1];
+    let damages: [fn(&mut Vec<u8>); 3] = [
+        |it| it.truncate(it.len() / 2),
+        |it| *it.iter_mut().nth_back(9).unwrap() ^= 1,
+        // Some documents are lost, and others can be read but have a bad signature.
+        |it| if it[0] == b'{' { it.clear() } else { *it.iter_mut().nth_back(9).unwrap() ^= 1 },
+    ];
     for damage in damages {
         for path in
             fs::read_dir(world.folder.path().join("cache")).unwrap().map(|it| it.unwrap().path())

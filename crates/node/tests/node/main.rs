@@ -2,6 +2,7 @@
 
 mod api;
 mod collateral;
+mod editions;
 mod membership;
 mod mesh;
 mod support;

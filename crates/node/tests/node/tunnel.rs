@@ -1,6 +1,7 @@
 //! Tunnels and application TLS, between emulated nodes on loopback.
 
 mod application;
+mod dead_peers;
 mod limits;
 mod members;
 mod rego;

@@ -1,7 +1,9 @@
 //! Tunnels in the modes that ask for member certificates.
 
+use std::time::Duration;
+
 use careful_whisper_node::Platform;
-use careful_whisper_node::membership::{Consortium, Terms};
+use careful_whisper_node::membership::{Consortium, Credentials, Terms};
 
 use super::*;
 use crate::support::{attester, bare};
@@ -56,4 +58,24 @@ async fn a_node_that_the_table_trusts_gets_no_tunnel_without_a_members_certifica
     assert!(server.is_trusted(outsider.id()) && outsider.is_trusted(server.id()));
     assert_refused(&outsider).await;
     assert_eq!(echo.accepted.load(SeqCst), 1);
+}
+
+#[tokio::test]
+async fn a_tunnel_ends_with_the_peers_certificate() {
+    let (echo, policy) = (Echo::start(0).await, policy("", &["app"]));
+    let folder = tempfile::tempdir().unwrap();
+    let config = Consortium::create(folder.path(), &Terms::new("test"), None).unwrap();
+    let consortium = Consortium::open(config).unwrap();
+    let server = builder("app", &policy, &[]).permissioned(consortium.credentials("a").unwrap());
+    let server = start(server.expose(echo.exposed(Admit::trusted()))).await;
+
+    let [certificate, key] = ["b.pem", "b.key"].map(|name| folder.path().join(name));
+    consortium.enrol("b", Duration::from_secs(6), &certificate, &key).unwrap();
+    let brief = Credentials::load(certificate, key, consortium.authorities()).unwrap();
+    let client = builder("app", &policy, &[]).permissioned(brief).forward(forward_to(&server));
+    let client = start(client).await;
+    let (mut stream, _) = open(&client).await.unwrap();
+    assert_echoes(&mut stream).await;
+    assert_cut(stream).await;
+    assert!(server.is_trusted(client.id()));
 }

@@ -1,0 +1,71 @@
+//! From a configuration's `platform`, `[device]`, `[collateral]` and `[emulated]` to the node's attesters.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use careful_whisper_evidence::collateral::Need;
+use careful_whisper_evidence::emulate::{Guest, Vendor};
+use careful_whisper_evidence::{Attester, hardware};
+
+use crate::config::platform::Emulated;
+use crate::{Config, Error, collateral, files};
+
+pub(super) fn open(config: &Config) -> Result<Vec<Arc<dyn Attester>>, Error> {
+    if let Some(emulated) = &config.emulated {
+        return emulate(config, emulated);
+    }
+    let mut device = config.device.clone();
+    device.tpm = device.tpm.map(|path| config.resolve(&path));
+    let options = collateral_options(config);
+    let open = |platform| collateral::attach(hardware::open(platform, &device)?, &options);
+    if config.platform.is_empty() {
+        return Ok(vec![open(None)?]);
+    }
+    config
+        .platform
+        .iter()
+        .map(|platform| open(Some(platform).filter(|it| it.as_str() != "auto")))
+        .collect()
+}
+
+/// The `[collateral]` table, with its paths resolved.
+fn collateral_options(config: &Config) -> collateral::Options {
+    let mut options = config.collateral.clone();
+    for path in options.files.iter_mut().chain(&mut options.cache).chain(&mut options.tls_roots) {
+        *path = config.resolve(path);
+    }
+    options.cache.get_or_insert_with(|| config.default_cache());
+    options
+}
+
+fn emulate(config: &Config, emulated: &Emulated) -> Result<Vec<Arc<dyn Attester>>, Error> {
+    if !config.platform.is_empty() {
+        return Err(config.fault(
+            "`platform` chooses real hardware and [emulated] an emulator; remove one of them",
+        ));
+    }
+    let guest = Guest::new(emulated.code.trim(), emulated.machine.trim())
+        .debug(emulated.debug)
+        .old_tcb(emulated.old_tcb)
+        .can_seal(emulated.seal.unwrap_or(true));
+    let attester = |path: &PathBuf| {
+        let path = config.resolve(path);
+        let vendor =
+            Vendor::from_bytes(&files::read(&path)?).map_err(|error| Error::file(&path, error))?;
+        // No real vendor knows an emulated machine, so it fetches only from a service that is named.
+        let options = collateral_options(config);
+        let is_served = |need: &Need| {
+            if need.is_amd() { &options.amd_url } else { &options.intel_url }.is_some()
+        };
+        if options.amd_url.is_some() || options.intel_url.is_some() {
+            let bare = vendor.bare_attester(&guest)?;
+            if Need::of(&bare.attest(&[0; 64], &[])?, None)
+                .is_ok_and(|needs| needs.iter().all(is_served))
+            {
+                return collateral::attach(bare, &options);
+            }
+        }
+        Ok(vendor.attester(&guest)?)
+    };
+    emulated.vendor.iter().map(attester).collect()
+}

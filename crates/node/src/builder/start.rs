@@ -1,0 +1,224 @@
+//! Starting a node: its parts are made in the order in which they depend on each other.
+
+use std::sync::Arc;
+
+use careful_whisper_core::{Address, Endpoint, Identity, Mode, Platform, text};
+use careful_whisper_evidence::Registry;
+use zeroize::Zeroizing;
+
+use super::{Builder, World};
+use crate::clock::Clock;
+use crate::member::{KeysHeld, Member};
+use crate::mesh::{self, Mesh, Transport, Workers};
+use crate::net::{self, Listener, Network, System};
+use crate::node::Parts;
+use crate::report::Reporter;
+use crate::services::{api, discovery, epoch_keys, tunnel};
+use crate::store::{Contents, Store};
+use crate::tasks::{StopOnDrop, Tasks, blocking};
+use crate::tls::Tls;
+use crate::trust::{self, PastNeighbours, Persistence, Trust};
+use crate::warnings::Warnings;
+use crate::{Error, Node, files};
+
+/// What the node draws random bytes for.
+#[derive(Clone, Copy)]
+enum Randomness {
+    Identity,
+    Endpoint,
+    Dialler,
+}
+
+impl World {
+    fn random(&self, purpose: Randomness) -> Result<Zeroizing<[u8; 32]>, Error> {
+        let derive = |seed: [u8; 32]| Ok(seed.map(|byte| byte ^ purpose as u8).into());
+        self.seed.map_or_else(files::random, derive)
+    }
+}
+
+impl Builder {
+    /// Starts the node on the current tokio runtime. It joins the network in the background.
+    pub async fn start(mut self) -> Result<Node, Error> {
+        let registry = self.registry.take().unwrap_or_else(Registry::built_in);
+        self.check(&registry)?;
+
+        // Ports and files come first, since another node may be using them.
+        let system = System { keep_alive: self.limits.timeout };
+        let network = self.world.network.take().unwrap_or_else(|| Arc::new(system));
+        let (listeners, addresses) = self.bind(&*network).await?;
+        let socket = self.services.socket.as_deref().map(api::Socket::bind).transpose()?;
+        let (store, mut contents) = self.open_store().await?;
+        if let Some(file) = &self.policy_file {
+            file.check_follows(&self.policy, contents.head.policy)?;
+        }
+
+        // Trust: the endpoint, with all that the store remembered.
+        let identity = Arc::new(contents.head.identity.clone());
+        let neighbours = PastNeighbours::new(std::mem::take(&mut contents.addresses));
+        let mut endpoint = self.endpoint(&identity, &registry, &addresses)?;
+        let mut clock = Clock::new(self.world.clock.clone());
+        let restored = trust::restore(contents, &mut endpoint, &registry, clock.read().now)?;
+        // Others find a node by the address in its record, which may be from before it moved.
+        if endpoint.address_of(endpoint.id()) != endpoint.config().address.as_ref() {
+            endpoint.renew_soon();
+        }
+        let tasks = Tasks::default();
+        // Should a later step fail, this ends the tasks of the earlier ones.
+        let stop_on_drop = StopOnDrop(tasks.clone());
+        let warnings = Warnings::default();
+        let trust = Trust::start(endpoint, clock, &tasks);
+        let persistence =
+            Persistence::start(store, &trust, &registry, &neighbours, &warnings, &tasks);
+
+        // The mesh, which takes no connection until the services are there.
+        let member = self.member();
+        let workers = Workers::new(registry.clone(), self.attesters, member, &trust, &self.limits);
+        let tls = Tls::new(&identity, &[mesh::ALPN])?;
+        let transport =
+            Transport { network, tls, addresses, seeds: self.seeds, limits: self.limits };
+        let mesh = Mesh::new(transport, workers, neighbours, &trust, &warnings, &tasks);
+        let reporter = Reporter::start(&trust, &mesh, &persistence, &warnings, &tasks);
+
+        // The services.
+        epoch_keys::start(self.key_source, &mesh, &trust, &tasks)?;
+        let tunnels = tunnel::start(self.services.tunnels, &mesh, &trust, &tasks)?;
+        let handles = api::Handles {
+            trust: trust.clone(),
+            mesh: mesh.clone(),
+            reporter: reporter.clone(),
+            persistence: persistence.clone(),
+            identity: identity.clone(),
+        };
+        api::start(
+            api::Listeners { socket, tcp: self.services.status_listener },
+            &handles,
+            &tasks,
+        )?;
+        if self.services.mdns {
+            discovery::start(&mesh, &trust, &tasks)?;
+        }
+
+        mesh.listen(listeners, vec![tunnels.protocol]);
+        if self.core.gossip && !self.core.observer {
+            mesh.stay_connected(*self.world.random(Randomness::Dialler)?);
+        }
+        let listen = Vec::from_iter(mesh.transport().addresses.iter().map(Address::to_string));
+        let emulated = mesh.workers().is_emulated();
+        tracing::info!(id = %trust.id(), listen = %listen.join(","), emulated, restored, "node started");
+        Ok(Node(Arc::new(Parts {
+            tasks: stop_on_drop,
+            trust,
+            mesh,
+            persistence,
+            reporter,
+            warnings,
+            identity,
+            policy_file: self.policy_file.map(|file| (file, registry)),
+            forwards: tunnels.forwards,
+        })))
+    }
+
+    fn check(&self, registry: &Registry) -> Result<(), Error> {
+        self.limits.check()?;
+        let emulated = self.attesters.iter().filter(|attester| attester.is_emulated()).count();
+        if self.attesters.is_empty() && !self.core.observer {
+            return Err(Error::Config("a node needs an attester".into()));
+        } else if emulated != 0 && emulated != self.attesters.len() {
+            return Err(Error::Config(
+                "a node cannot attest both on hardware and by emulation".into(),
+            ));
+        }
+        if let Some(unknown) =
+            self.verifies.iter().flatten().find(|platform| registry.get(platform).is_none())
+        {
+            let nearest =
+                text::nearest(unknown.as_str(), registry.platforms().map(Platform::as_str))
+                    .unwrap_or("none");
+            return Err(Error::Config(format!(
+                "`verify` names the unknown platform `{unknown}`; the nearest known is `{nearest}`"
+            )));
+        }
+        if self.policy_file.as_ref().is_some_and(|file| file.is_signed() && !file.names_network()) {
+            return Err(Error::Config(format!(
+                "`policy_keys` needs the network named beside it, or the host could swap in another network's signed policy; add network = {:?}",
+                self.policy.network()
+            )));
+        }
+        let schemas = registry.schemas();
+        let own = schemas.iter().filter(|schema| {
+            self.attesters.iter().any(|attester| attester.platform() == schema.platform)
+        });
+        let omittable: Vec<&str> = own
+            .flat_map(|schema| &schema.claims)
+            .filter(|spec| spec.is_omittable)
+            .map(|spec| spec.name.as_str())
+            .collect();
+        match self.core.omit.iter().find(|claim| !omittable.contains(&claim.as_str())) {
+            Some(claim) => Err(Error::Config(format!(
+                "`omit` names {claim:?}, and this node's platform can leave out only {omittable:?}"
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    async fn bind(
+        &self,
+        network: &dyn Network,
+    ) -> Result<(Vec<Box<dyn Listener>>, Vec<Address>), Error> {
+        let mut bound = Vec::new();
+        for address in &self.listen {
+            bound.push(net::listen(network, address).await?);
+        }
+        Ok(bound.into_iter().unzip())
+    }
+
+    /// What a store must have been sealed under for its records to mean the same here.
+    fn store_context(&self) -> String {
+        let master_key = self.core.master_key.map(|key| key.to_string()).unwrap_or_default();
+        format!("{} {master_key} {}", self.core.mode, self.policy.network())
+    }
+
+    async fn open_store(&self) -> Result<(Option<Store>, Contents), Error> {
+        if let Some(folder) = self.state.clone() {
+            let attesters = self.attesters.clone();
+            let context = self.store_context();
+            let opened = blocking(move || Store::open(&folder, &attesters, &context)).await;
+            if let Some((store, contents)) = opened.unwrap_or(Err(Error::Crypto))? {
+                return Ok((Some(store), contents));
+            }
+            tracing::warn!(
+                "this platform cannot seal, so trust is kept in memory and each start is a new identity"
+            );
+        }
+        let identity = Identity::from_seed(&*self.world.random(Randomness::Identity)?);
+        Ok((None, Contents::empty(identity)))
+    }
+
+    fn endpoint(
+        &self,
+        identity: &Identity,
+        registry: &Registry,
+        addresses: &[Address],
+    ) -> Result<Endpoint, Error> {
+        let mut core = self.core.clone();
+        core.attests = self.attesters.iter().map(|attester| attester.platform()).collect();
+        core.verifies =
+            self.verifies.clone().unwrap_or_else(|| registry.platforms().cloned().collect());
+        core.address = core.address.or_else(|| addresses.first().cloned());
+        core.max_records = self.limits.records;
+        core.max_foreign_records = self.limits.foreign_records;
+        core.patience = (self.limits.timeout / 4).min(self.policy.lifetime() / 12);
+        core.report_changes = true;
+        let policy = Arc::new(self.policy.clone());
+        let seed = self.world.random(Randomness::Endpoint)?;
+        Endpoint::new(identity.public_key(), policy, core, *seed).map_err(|_| Error::Crypto)
+    }
+
+    fn member(&mut self) -> Option<Member> {
+        let credentials = self.credentials.take()?;
+        let expires_at = credentials.expires_at();
+        tracing::info!(member = %credentials.member(), %expires_at, "loaded the member certificate");
+        let signs_records = self.core.mode == Mode::Hardened && !self.core.observer;
+        Some(Member { credentials, epoch_keys: signs_records.then(KeysHeld::default) })
+    }
+}

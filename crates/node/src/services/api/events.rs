@@ -1,0 +1,37 @@
+//! Changes of trust, as server-sent events.
+
+use axum::extract::State;
+use axum::response::IntoResponse;
+use axum::response::sse::{Event, KeepAlive, Sse};
+use futures_util::{StreamExt, stream};
+use serde_json::json;
+use tokio::sync::broadcast::error::RecvError;
+
+use super::Api;
+use super::problem::Problem;
+
+/// Tells the reader to read the peers afresh: what follows are the changes from here on.
+fn reset(why: &str) -> Result<Event, axum::Error> {
+    Event::default().event("reset").json_data(json!({ "why": why }))
+}
+
+pub(super) async fn changes(State(api): State<Api>) -> Result<impl IntoResponse, Problem> {
+    let place = api.streams.try_acquire_owned();
+    let place = place.map_err(|_| Problem::unavailable("too many streams of changes are open"))?;
+    let changes =
+        stream::unfold((api.node.trust.changes(), place), async |(mut changes, place)| {
+            let event = match changes.recv().await {
+                Ok(change) => Event::default().event("change").json_data(change),
+                Err(RecvError::Lagged(_)) => {
+                    // What is still queued is older than the list that the reader is about to fetch.
+                    changes = changes.resubscribe();
+                    reset("lagged")
+                }
+                Err(RecvError::Closed) => return None,
+            };
+            Some((event, (changes, place)))
+        });
+    // Comments keep a quiet stream within the listener's patience.
+    let comments = KeepAlive::new().interval(api.node.mesh.timeout() / 3);
+    Ok(Sse::new(stream::iter([reset("connected")]).chain(changes)).keep_alive(comments))
+}

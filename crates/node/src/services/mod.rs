@@ -1,0 +1,10 @@
+//! What a node offers on top of its trust. Each service owns its state and knows no other.
+//!
+//! A service has a `start` that takes its settings and the handles that it needs, and that
+//! `builder/start.rs` calls.
+
+pub mod api;
+pub(crate) mod application_tls;
+pub(crate) mod discovery;
+pub(crate) mod epoch_keys;
+pub mod tunnel;

@@ -1,0 +1,262 @@
+//! The owner of the node's [`Endpoint`], and what the other parts may ask of it.
+
+mod admit;
+mod persistence;
+
+use std::ops::{Deref, DerefMut};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::time::Duration;
+
+pub use admit::Admit;
+pub(crate) use admit::Need;
+use careful_whisper_core::text::{format_duration, printable};
+use careful_whisper_core::{
+    Change, Endpoint, Explanation, NodeId, PeerInfo, Policy, Revocation, Standing, Timestamp,
+};
+pub(crate) use persistence::{PastNeighbours, Persistence, restore};
+use tokio::sync::{Notify, broadcast, watch};
+use tokio::time::{sleep, timeout};
+
+use crate::Error;
+use crate::clock::{Clock, Reading};
+use crate::tasks::{Tasks, lock};
+
+/// The changes that a slow subscriber may fall behind by.
+const CHANGES_KEPT: usize = 1024;
+/// The first news goes out at once; what follows within this time goes out together, so that a
+/// burst of joins costs a few large messages and not thousands of small ones.
+const PACE: Duration = Duration::from_millis(20);
+/// How often the clock is looked at when nothing else happens.
+const WATCH: Duration = Duration::from_secs(1);
+
+/// A handle to the node's table and policy. Cheap to clone.
+#[derive(Clone)]
+pub(crate) struct Trust(Arc<Inner>);
+
+struct Inner {
+    id: NodeId,
+    network: String,
+    state: Mutex<State>,
+    /// Rung at every change of the endpoint, and passed on to `news` at a steady pace.
+    changed: Notify,
+    news: watch::Sender<()>,
+    changes: broadcast::Sender<Change>,
+    rule_users: Mutex<Vec<Weak<RuleUser>>>,
+    tasks: Tasks,
+}
+
+struct State {
+    endpoint: Endpoint,
+    clock: Clock,
+}
+
+/// Something that picks nodes by the names of rules, and so breaks if a new policy lacks one.
+#[derive(Debug)]
+pub(crate) struct RuleUser {
+    /// How a warning names it.
+    label: String,
+    admit: Admit,
+}
+
+/// The endpoint, locked and brought up to `now`. Never held across an await.
+pub(crate) struct Locked<'a> {
+    trust: &'a Inner,
+    state: MutexGuard<'a, State>,
+    revision: u64,
+    pub(crate) now: Timestamp,
+}
+
+impl Trust {
+    pub(crate) fn start(endpoint: Endpoint, clock: Clock, tasks: &Tasks) -> Self {
+        let trust = Self(Arc::new(Inner {
+            id: endpoint.id(),
+            network: endpoint.policy().network().into(),
+            state: Mutex::new(State { endpoint, clock }),
+            changed: Notify::new(),
+            news: watch::Sender::new(()),
+            changes: broadcast::Sender::new(CHANGES_KEPT),
+            rule_users: Mutex::default(),
+            tasks: tasks.clone(),
+        }));
+        tasks.spawn(Announcer(trust.clone()).run());
+        trust
+    }
+
+    pub(crate) fn id(&self) -> NodeId {
+        self.0.id
+    }
+
+    /// The network's name.
+    pub(crate) fn network(&self) -> &str {
+        &self.0.network
+    }
+
+    pub(crate) fn lock(&self) -> Locked<'_> {
+        let mut state = lock(&self.0.state);
+        let revision = state.endpoint.revision();
+        let Reading { now, stepped_from } = state.clock.read();
+        if let Some(from) = stepped_from {
+            let way = if now > from { "forwards" } else { "backwards" };
+            let by = format_duration(now.since(from).max(from.since(now)));
+            tracing::warn!("this node's clock has stepped {way} by {by}");
+            state.endpoint.handle_clock_step(from, now);
+        }
+        state.endpoint.handle_timeout(now);
+        Locked { trust: &self.0, state, revision, now }
+    }
+
+    /// Runs `work` on the endpoint as it is now, and gives it the time.
+    pub(crate) fn with<T>(&self, work: impl FnOnce(&mut Endpoint, Timestamp) -> T) -> T {
+        let mut endpoint = self.lock();
+        let now = endpoint.now;
+        work(&mut endpoint, now)
+    }
+
+    pub(crate) fn now(&self) -> Timestamp {
+        self.lock().now
+    }
+
+    pub(crate) fn policy(&self) -> Arc<Policy> {
+        self.lock().policy().clone()
+    }
+
+    pub(crate) fn is_trusted(&self, id: NodeId) -> bool {
+        self.with(|endpoint, now| endpoint.standing(id, now) != Standing::Untrusted)
+    }
+
+    pub(crate) fn explain(&self, id: NodeId) -> Explanation {
+        self.with(|endpoint, now| endpoint.explain(id, now))
+    }
+
+    pub(crate) fn peer(&self, id: NodeId) -> Option<PeerInfo> {
+        self.with(|endpoint, now| endpoint.peer(id, now))
+    }
+
+    pub(crate) fn peers(&self) -> Vec<PeerInfo> {
+        self.with(|endpoint, now| endpoint.peers(now))
+    }
+
+    /// The known IDs that begin with these hex digits.
+    pub(crate) fn ids_beginning(&self, prefix: &str) -> Result<Vec<NodeId>, Error> {
+        let digits = prefix.trim().to_ascii_lowercase();
+        let digits = digits.strip_prefix("0x").unwrap_or(&digits);
+        if !(1..64).contains(&digits.len()) || !digits.bytes().all(|it| it.is_ascii_hexdigit()) {
+            return Err(Error::Api(format!(
+                "\"{}\" is not a node ID: give its 64 hex digits, or the first few",
+                printable(prefix)
+            )));
+        }
+        let known = self.lock().known_ids();
+        Ok(known.into_iter().filter(|id| id.to_string().starts_with(digits)).collect())
+    }
+
+    /// Puts a revocation in force, and has it spread. The caller sees that it is stored.
+    pub(crate) fn revoke(&self, revocation: Revocation) -> Result<(), Error> {
+        self.with(|endpoint, now| endpoint.revoke(revocation, now))?;
+        Ok(())
+    }
+
+    /// Puts `policy` in force, if `check` is content with the old one and the new.
+    pub(crate) fn replace_policy(
+        &self,
+        policy: Policy,
+        check: impl FnOnce(&Policy, &Policy) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        self.with(|endpoint, now| {
+            check(endpoint.policy(), &policy)?;
+            let replaced = endpoint.set_policy(Arc::new(policy), now);
+            replaced.map_err(|error| Error::Config(error.to_string()))
+        })
+    }
+
+    /// Ticks when the endpoint has changed, and once more when the node stops.
+    pub(crate) fn news(&self) -> watch::Receiver<()> {
+        self.0.news.subscribe()
+    }
+
+    /// Every change in who is trusted.
+    pub(crate) fn changes(&self) -> broadcast::Receiver<Change> {
+        self.0.changes.subscribe()
+    }
+
+    /// A node that has stopped hears of no revocation, so its table must not be relied on.
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.0.tasks.are_stopped()
+    }
+
+    /// Has the rules that `admit` names looked for in each new policy, while the result is kept.
+    pub(crate) fn watch_rules(&self, label: String, admit: &Admit) -> Arc<RuleUser> {
+        let user = Arc::new(RuleUser { label, admit: admit.clone() });
+        let mut users = lock(&self.0.rule_users);
+        users.retain(|user| user.strong_count() > 0);
+        users.push(Arc::downgrade(&user));
+        user
+    }
+
+    /// A sentence for each user of a rule that `policy` lacks.
+    pub(crate) fn missing_rules(&self, policy: &Policy) -> Vec<String> {
+        let users = Vec::from_iter(lock(&self.0.rule_users).iter().filter_map(Weak::upgrade));
+        let complaint = |user: &Arc<RuleUser>| {
+            let fault = user.admit.check_rules(policy).err()?;
+            Some(format!("{}: {fault}", user.label))
+        };
+        users.iter().filter_map(complaint).collect()
+    }
+}
+
+/// The task that drives expiry and paces the news.
+struct Announcer(Trust);
+
+impl Announcer {
+    async fn run(self) {
+        let trust = &self.0;
+        loop {
+            let wait = trust.with(|endpoint, now| endpoint.deadline().since(now)).min(WATCH);
+            if timeout(wait, trust.0.changed.notified()).await.is_ok() {
+                trust.0.news.send_replace(());
+                sleep(PACE).await;
+            }
+        }
+    }
+}
+
+/// The node has stopped, which whatever outside it waits on trust has to hear.
+impl Drop for Announcer {
+    fn drop(&mut self) {
+        self.0.0.news.send_replace(());
+    }
+}
+
+impl Deref for Locked<'_> {
+    type Target = Endpoint;
+
+    fn deref(&self) -> &Endpoint {
+        &self.state.endpoint
+    }
+}
+
+impl DerefMut for Locked<'_> {
+    fn deref_mut(&mut self) -> &mut Endpoint {
+        &mut self.state.endpoint
+    }
+}
+
+impl Drop for Locked<'_> {
+    fn drop(&mut self) {
+        if self.state.endpoint.revision() == self.revision {
+            return;
+        }
+        while let Some(change) = self.state.endpoint.poll_change() {
+            tracing::debug!(peer = %change.id, trusted = change.trusted, "trust changed");
+            // It fails only when nobody is subscribed.
+            let _ = self.trust.changes.send(change);
+        }
+        self.trust.changed.notify_one();
+    }
+}
+
+impl std::fmt::Debug for Trust {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Trust").field("id", &self.id()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,46 @@
+//! `policy sign`: signs a policy in place.
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use careful_whisper_core::policy::signed;
+use careful_whisper_evidence::Registry;
+use careful_whisper_node::{PolicyFile, files};
+use serde_json::json;
+
+use crate::helpers::output::{Answer, Output};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The policy file. The signature becomes its last line
+    file: PathBuf,
+    /// The operator's key file
+    #[arg(long, short, value_name = "FILE")]
+    key: PathBuf,
+}
+
+pub fn run(args: Args, output: Output) -> Result<Answer> {
+    let (operator, name) = (files::read_key(&args.key)?, args.file.display());
+    let policy = PolicyFile::new(&args.file).require_pins().load(&Registry::built_in())?;
+    let (version, network) = (policy.version(), json!(policy.network()));
+    ensure!(
+        version > 0,
+        "{name}: a signed policy needs a version; add `version = 1` at the top, and raise it with each change"
+    );
+    let text = signed::sign(&files::read_text(&args.file)?, &operator);
+    // In one step, as a node may read the file at any moment; and through a link, not over it.
+    let replace = || {
+        let path = fs::canonicalize(&args.file)?;
+        let draft = path.with_added_extension("signing");
+        fs::write(&draft, text)?;
+        fs::set_permissions(&draft, fs::metadata(&path)?.permissions())?;
+        fs::rename(&draft, &path)
+    };
+    replace().with_context(|| format!("cannot write {name}"))?;
+    let key = operator.public_key();
+    output.print(&json!({ "version": version, "public_key": key }), || {
+        format!("Signed version {version} of {name}. Nodes require that with:\n  network = {network}\n  policy_keys = [\"{key}\"]")
+    })?;
+    Ok(Answer::Yes)
+}

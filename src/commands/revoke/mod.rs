@@ -1,0 +1,173 @@
+//! `revoke`: signs a revocation and hands it to the running node.
+
+mod history;
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use careful_whisper_core::limits::MAX_REVOCATION_TARGETS;
+use careful_whisper_core::{MemberId, NodeId, PublicKey, Revocation, Target, text};
+use careful_whisper_node::api::Client;
+use careful_whisper_node::{Status, files};
+use history::Journal;
+use serde_json::Value;
+
+use crate::helpers::daemon;
+use crate::helpers::output::{Answer, Output};
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("what").required(true).multiple(true))]
+pub struct Args {
+    /// Revoke the node with this ID; a unique prefix of a known one will do
+    #[arg(long, value_name = "ID", group = "what")]
+    node: Vec<String>,
+    /// Revoke every node on the machine with this hardware ID, or this digest of one
+    #[arg(long, value_name = "HEX", group = "what")]
+    hardware: Vec<String>,
+    /// Revoke every node with this measurement, and every record that rests on one's word
+    #[arg(long, value_name = "HEX", group = "what")]
+    measurement: Vec<String>,
+    /// Revoke every node of this member, and every record that they issued
+    #[arg(long, value_name = "ID", group = "what")]
+    member: Vec<MemberId>,
+    /// Sign a dated list of all that this key has revoked, as `revocation_list_max_age` needs
+    #[arg(long, group = "what")]
+    list: bool,
+    /// Sign again all that an earlier operator key revoked; give its public key, or its file
+    #[arg(long, value_name = "OLD_KEY", group = "what")]
+    reissue: Option<String>,
+    /// The operator's key file
+    #[arg(long, short, value_name = "FILE")]
+    key: PathBuf,
+    #[command(flatten)]
+    target: daemon::Target,
+}
+
+pub fn run(args: Args, output: Output) -> Result<Answer> {
+    let operator = files::read_key(&args.key)?;
+    let journal = Journal::beside(&args.key);
+    let client = args.target.client()?;
+    let Status { network, .. } = client.get(&["v1", "status"])?;
+
+    let mut targets = named_targets(&args, &client)?;
+    if let Some(old_key) = &args.reissue {
+        targets.extend(revoked_by(old_key, &client, &network)?);
+    }
+    let adds_target = !targets.is_empty();
+    if args.list {
+        let mut earlier = history::from_node(&client.get::<Vec<Value>>(&["v1", "revocations"])?)?;
+        earlier.extend(journal.read()?);
+        targets.extend(history::targets(&earlier, operator.public_key(), &network));
+    }
+
+    // An old key may have revoked more than one revocation holds. A list cannot be split, as it
+    // says that nothing else is revoked.
+    let targets = Vec::from_iter(targets);
+    let batches = if args.list {
+        vec![&targets[..]]
+    } else {
+        targets.chunks(MAX_REVOCATION_TARGETS).collect()
+    };
+    let now = SystemTime::now().into();
+    let mut answer = Value::Null;
+    for batch in batches {
+        let revocation = Revocation::sign(&operator, &network, batch.to_vec(), args.list, now)?;
+        answer = client.post(&["v1", "revocations"], &hex::encode(revocation.as_bytes()))?;
+        if adds_target && let Err(error) = journal.append(&revocation) {
+            eprintln!("warning: revoked, but not noted in {}: {error}", journal.0.display());
+        }
+    }
+    answer["targets"] = targets.iter().map(Target::to_string).collect();
+
+    if let Some(error) = answer["store_error"].as_str() {
+        eprintln!("warning: revoked, but the node cannot store it: {}", text::printable(error));
+    }
+    output.print(&answer, || {
+        let mut text: String = targets.iter().map(|target| format!("Revoked {target}\n")).collect();
+        if args.list {
+            text += &format!("Signed the list of all {} revoked, dated {now}\n", targets.len());
+        }
+        text + describe_storage(&answer)
+    })?;
+    Ok(Answer::Yes)
+}
+
+fn describe_storage(answer: &Value) -> &'static str {
+    if answer["stored"] == true {
+        "The node has stored it and is spreading it."
+    } else if answer["store_error"].is_string() {
+        "The node is spreading it, and will store it as soon as it can."
+    } else {
+        "The node is spreading it, but has no store to keep it in."
+    }
+}
+
+fn named_targets(args: &Args, client: &Client) -> Result<BTreeSet<Target>> {
+    let mut targets: BTreeSet<Target> = args.member.iter().copied().map(Target::Member).collect();
+    for node in &args.node {
+        targets.insert(Target::Node(resolve(client, node)?));
+    }
+    for hardware in &args.hardware {
+        targets.insert(Target::Hardware(value("--hardware", hardware, &[8, 16, 32, 64])?));
+    }
+    for measurement in &args.measurement {
+        targets.insert(Target::Measurement(value(
+            "--measurement",
+            measurement,
+            &[20, 32, 48, 64],
+        )?));
+    }
+    Ok(targets)
+}
+
+/// All that an earlier key revoked. `old_key` is its public half, or the path of its file.
+fn revoked_by(old_key: &str, client: &Client, network: &str) -> Result<BTreeSet<Target>> {
+    let held: Vec<Value> = client.get(&["v1", "revocations", "held"])?;
+    let mut earlier = history::from_node(&held)?;
+    let file = Path::new(old_key);
+    let signer: PublicKey = if file.exists() {
+        earlier.extend(Journal::beside(file).read()?);
+        files::read_key(file)?.public_key()
+    } else {
+        old_key.parse().context("--reissue takes a public key, or a key file that exists")?
+    };
+    let targets = history::targets(&earlier, signer, network);
+    ensure!(
+        !targets.is_empty(),
+        "the node holds no revocation by {signer}; `careful-whisper revocations` lists the signers"
+    );
+    Ok(targets)
+}
+
+fn resolve(client: &Client, node: &str) -> Result<NodeId> {
+    ensure!(!node.trim().is_empty(), "--node is empty");
+    if let Ok(whole) = node.parse() {
+        return Ok(whole);
+    }
+    let answer: Value = client.get(&["v1", "peers", node])?;
+    Ok(answer["id"]
+        .as_str()
+        .ok_or_else(|| {
+            anyhow!("no known node has an ID that begins with {node}; give the whole ID")
+        })?
+        .parse()?)
+}
+
+/// A revocation is for ever, and one that matches nothing is a false comfort, so slips are refused.
+fn value(flag: &str, hex: &str, lengths: &[usize]) -> Result<Vec<u8>> {
+    let bytes = text::parse_hex(hex).context(flag.to_owned())?;
+    if !lengths.contains(&bytes.len()) {
+        let digits: Vec<usize> = lengths.iter().map(|length| length * 2).collect();
+        bail!(
+            "{flag} takes a whole value, of {digits:?} hex digits, and this has {}",
+            bytes.len() * 2
+        );
+    }
+    ensure!(
+        bytes.iter().any(|&byte| byte != 0),
+        "{flag} is all zero, as every unused register and masked ID is"
+    );
+    Ok(bytes)
+}

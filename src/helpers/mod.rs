@@ -1,0 +1,6 @@
+//! What several subcommands share.
+
+pub mod daemon;
+pub mod emulation;
+pub mod evidence_files;
+pub mod output;
