@@ -5,44 +5,41 @@
 #![no_main]
 
 #[allow(dead_code)]
-#[path = "../../crates/node/src/membership/wire.rs"]
+#[path = "../../crates/node/src/member/wire.rs"]
 mod membership;
-#[path = "../../crates/node/src/tunnel/wire.rs"]
+#[allow(dead_code)]
+#[path = "../../crates/node/src/services/tunnel/wire.rs"]
 mod tunnel;
-mod tls {
-    pub type TlsStream = std::io::Cursor<Vec<u8>>;
-}
 
-use std::io::{self, Cursor};
+use std::io;
 
-use careful_whisper_core::{PublicKey, Timestamp};
 use careful_whisper_fuzz::{assert_printable, seed};
 use futures_util::FutureExt;
 use membership::{Credential, Reply, Request};
+use tunnel::Version;
 
 fn seeds() -> Vec<Vec<u8>> {
     let credential = Credential { scheme: 0x0807, signature: &[1; 64], chain: vec![&[2; 9]; 2] };
     let request = Request { network: "fuzz", credential: &credential.encode() }.encode();
     let framed = [&(request.len() as u32).to_be_bytes(), &request[..]].concat();
-    vec![credential.encode(), request, framed, vec![0; 89], b"\x02db\x00\x01c".into()]
+    vec![credential.encode(), request, framed, vec![0; 89], b"\x02db\x00\x01c\0\0\x27\x10".into()]
 }
 
 /// Whatever is read must be written back as the very bytes that it came from.
-async fn read_streams(input: &[u8]) -> io::Result<()> {
-    let stream = || Cursor::new(input.to_vec());
-    let mut outputs: [tls::TlsStream; 3] = Default::default();
-    if let Ok(body) = membership::receive(&mut stream()).await {
+async fn read_streams(input: &[u8], version: Version) -> io::Result<()> {
+    let mut outputs: [Vec<u8>; 3] = Default::default();
+    if let Ok(body) = membership::receive(&mut &*input).await {
         membership::send(&mut outputs[0], &body).await?;
     }
-    if let Ok((service, credential)) = tunnel::read_request(&mut stream()).await
+    if let Ok((service, greeting)) = tunnel::read_request(&mut &*input, version).await
         && !service.contains(char::REPLACEMENT_CHARACTER)
     {
-        tunnel::ask(&mut outputs[1], &service, &credential).await?;
+        tunnel::ask(&mut outputs[1], &service, &greeting).await?;
     }
-    if let Ok((status, credential)) = tunnel::read_answer(&mut stream()).await {
-        tunnel::answer(&mut outputs[2], status, &credential).await?;
+    if let Ok((status, greeting)) = tunnel::read_answer(&mut &*input, version).await {
+        tunnel::answer(&mut outputs[2], status, &greeting).await?;
     }
-    assert!(outputs.iter().all(|output| input.starts_with(output.get_ref())));
+    assert!(outputs.iter().all(|output| input.starts_with(output)));
     Ok(())
 }
 
@@ -54,5 +51,7 @@ libfuzzer_sys::fuzz_target!(init: seed(seeds), |input: &[u8]| {
         Some(granted) => assert_eq!(*granted.encode(), input),
         None => {}
     }
-    read_streams(input).now_or_never().unwrap().unwrap();
+    for version in [Version::Plain, Version::Framed] {
+        read_streams(input, version).now_or_never().unwrap().unwrap();
+    }
 });

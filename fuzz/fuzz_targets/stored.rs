@@ -1,10 +1,14 @@
-//! Profiles, revocations, and the pages of records that a store seals.
+//! What a store seals: its lists, and the profiles, revocations, records, notes and collateral.
 
 #![no_main]
+
+#[path = "../../crates/node/src/store/list.rs"]
+mod list;
 
 use std::sync::LazyLock;
 
 use careful_whisper_core::{Endpoint, Mode, Profile, Record, Revocation};
+use careful_whisper_evidence::Registry;
 use careful_whisper_fuzz::world::{self, NOW};
 use careful_whisper_fuzz::{assert_printable, seed};
 
@@ -17,11 +21,25 @@ fn seeds() -> Vec<Vec<u8>> {
         let mut endpoint = world::endpoint(1, mode);
         world::fill(&mut endpoint, 0..count);
         seeds.extend(endpoint.export());
+        seeds.push(list::join(endpoint.export()));
+        seeds.push(endpoint.export_notes());
     }
     seeds
 }
 
 libfuzzer_sys::fuzz_target!(init: seed(seeds), |input: &[u8]| {
+    if let Some(items) = list::split(input, |item| Some(item.to_vec())) {
+        assert_eq!(list::join(items), input);
+    }
+    let mut noted = EMPTY.clone();
+    if noted.restore_notes(input, NOW).is_ok() {
+        assert_eq!(noted.trusted_count(), 0);
+        assert!(EMPTY.clone().restore_notes(&noted.export_notes(), NOW).is_ok());
+    }
+    let registry = Registry::built_in();
+    if registry.restore_memory(input).is_ok() {
+        assert!(Registry::built_in().restore_memory(&registry.export_memory()).is_ok());
+    }
     if let Ok(profile) = Profile::from_bytes(input) {
         assert_eq!(profile.as_bytes(), input);
         profile.claims().for_each(|(_, claim)| assert_printable(claim));
@@ -38,11 +56,15 @@ libfuzzer_sys::fuzz_target!(init: seed(seeds), |input: &[u8]| {
         }
         let pages = endpoint.export();
         let read = Vec::from_iter(pages.iter().flat_map(|page| Record::read_page(page).unwrap()));
-// Only what a direct record overrides may be left out.
-let is_seen = |subject| endpoint.records().any(|it| it.facts.subject == subject && it.custody.is_empty());
-let kept = endpoint.records().filter(|it| read.contains(it) || !is_seen(it.facts.subject));
-assert!(kept.eq(read.iter().cloned()));
-assert!(endpoint.peers(NOW).iter().all(|peer| read.iter().any(|it| it.facts.subject == peer.id)));
+        // Only what a direct record overrides may be left out.
+        let is_attested = |subject| {
+            endpoint.records().any(|it| it.facts.subject == subject && it.custody.is_empty())
+        };
+        let kept =
+            endpoint.records().filter(|it| read.contains(it) || !is_attested(it.facts.subject));
+        assert!(kept.eq(read.iter().cloned()));
+        let is_stored = |id| read.iter().any(|it| it.facts.subject == id);
+        assert!(endpoint.peers(NOW).iter().all(|peer| is_stored(peer.id)));
         assert_eq!(endpoint.peers(NOW).len(), endpoint.trusted_count());
     }
 });
