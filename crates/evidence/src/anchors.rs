@@ -4,7 +4,9 @@ use careful_whisper_core::Fingerprint;
 
 use crate::Fault;
 use crate::endorsements::Endorsements;
-use crate::pki::{Certificate, PublicKey};
+use crate::formats::encoding::unwrap;
+use crate::formats::tpm2;
+use crate::formats::x509::{Certificate, PublicKey};
 
 /// The roots that a policy or an operator names. The vendors' roots need no naming.
 ///
@@ -24,11 +26,11 @@ impl Anchors {
 
     /// Trusts every certificate and public key in a file: PEM, DER, JWK or a TPM public area.
     pub fn add_file(&mut self, content: &[u8]) -> Result<(), Fault> {
-        let content = [crate::encoding::unwrap(content)];
+        let content = [unwrap(content)];
         let Endorsements { certificates, keys, unrestricted_keys, .. } =
             Endorsements::sort(&content)?;
         if !unrestricted_keys.is_empty() {
-            return Err(crate::tpm::wire::unrestricted());
+            return Err(tpm2::unrestricted());
         }
         if certificates.is_empty() && keys.is_empty() {
             return Err(Fault::Malformed(

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use crate::encoding::{json_bytes, pem_blocks};
-use crate::intel::Document;
-use crate::pki::{Certificate, Crl, PublicKey, asn1};
-use crate::{Evidence, Fault, snp, tpm};
+use crate::formats::encoding::{json_bytes, pem_blocks};
+use crate::formats::intel_json::Document;
+use crate::formats::x509::{Certificate, Crl, PublicKey, asn1};
+use crate::formats::{ghcb, tpm2};
+use crate::{Evidence, Fault};
 
 /// The most certificates, CRLs, keys and documents in all, which bounds the work of one check.
 const MAX_ITEMS: usize = 64;
@@ -73,12 +74,12 @@ impl<'a> Endorsements<'a> {
     pub fn add(&mut self, content: &[u8]) -> Result<(), Fault> {
         if self.add_der(content)? {
             return Ok(());
-        } else if let Some((key, is_restricted)) = tpm::wire::public_area(content) {
+        } else if let Some((key, is_restricted)) = tpm2::public_area(content) {
             self.unrestricted_keys.extend((!is_restricted).then(|| key.clone()));
             self.keys.push(key);
             return self.check_count();
         }
-        match (&snp::certificate_table(content)[..], content.trim_ascii_start().first()) {
+        match (&ghcb::certificate_table(content)[..], content.trim_ascii_start().first()) {
             ([], Some(b'{' | b'[')) => self.add_json(content),
             ([], _) => self.add_pem(content),
             (entries, _) => entries.iter().try_for_each(|entry| self.add_der_or_pem(entry)),

@@ -2,11 +2,10 @@
 
 use careful_whisper_core::Platform;
 
-use crate::azure::Hcl;
-use crate::encoding::unwrap;
 use crate::endorsements::Endorsements;
-use crate::tpm::Quote;
-use crate::{Evidence, Fault};
+use crate::formats::encoding::unwrap;
+use crate::platforms::azure::Hcl;
+use crate::{Evidence, Fault, registry};
 
 impl Evidence {
     /// The most bytes in a file that [`from_files`](Self::from_files) reads, which leaves room
@@ -45,18 +44,8 @@ impl Evidence {
 }
 
 fn detect(bytes: &[u8]) -> Result<Platform, Fault> {
-    Ok(match bytes {
-        _ if Quote::find(bytes).is_some() => Platform::TPM,
-        [3..=9, 0, 2 | 3, 0, 0x81, ..] => Platform::TDX,
-        [3..=9, 0, 2 | 3, 0, ..] => Platform::SGX,
-        [1..=9, 0, 0, 0, ..] => Platform::SEV_SNP,
-        // CBOR: tag 399 or 907, or a map whose first key is one of CCA's.
-        [0xd9, 0x01, 0x8f, ..] | [0xd9, 0x03, 0x8b, ..] | [0xa2, 0x19, 0xac, ..] => Platform::CCA,
-        // CBOR: an array of four or of indefinite length, perhaps under the tag of COSE_Sign1.
-        [0x84 | 0x9f, 0x43..=0x58, ..] | [0xd2, 0x84 | 0x9f, ..] => Platform::NITRO,
-        _ if bytes.trim_ascii_start().starts_with(b"{") => Platform::AZURE,
-        _ => return Err(Fault::Malformed(unknown(bytes).into())),
-    })
+    let found = registry::BUILT_IN.iter().find(|definition| (definition.recognises)(bytes));
+    found.map(|it| it.platform.clone()).ok_or_else(|| Fault::Malformed(unknown(bytes).into()))
 }
 
 fn unknown(bytes: &[u8]) -> &'static str {

@@ -20,35 +20,29 @@
 
 mod anchors;
 mod attester;
-mod azure;
-mod cbor;
-mod cca;
-mod check;
+mod checks;
+mod claims;
 pub mod collateral;
-mod cose;
-mod digest;
+mod devices;
 pub mod emulate;
-mod encoding;
 mod endorsements;
 mod error;
+mod factory;
+mod formats;
 pub mod hardware;
 mod input;
-mod intel;
-mod memory;
-mod nitro;
-mod pki;
-mod reader;
+mod needs;
+mod platforms;
 mod registry;
-mod snp;
 #[cfg(test)]
 mod tests;
-mod tpm;
 mod verifier;
 
 pub use anchors::Anchors;
 pub use attester::{AttestError, Attester, Evidence};
-pub use check::CLOCK_SKEW;
+pub use claims::Claims;
 pub use error::{Fault, VerifyError};
+pub use formats::period::CLOCK_SKEW;
 pub use registry::Registry;
-pub use verifier::{Binding, Claims, Context, Verified, Verifier};
+pub use verifier::{Binding, Context, Verified, Verifier};
 pub use zeroize::Zeroizing;

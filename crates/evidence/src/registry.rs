@@ -5,26 +5,19 @@ use std::sync::Arc;
 
 use careful_whisper_core::{Platform, Schema};
 
-use crate::check::{Check, Proof};
+use crate::checks::{Check, Memory};
 use crate::endorsements::Endorsements;
-use crate::memory::Memory;
-use crate::{
-    Context, Evidence, Fault, Verified, Verifier, VerifyError, azure, cca, intel, nitro, snp, tpm,
-};
+use crate::platforms::{Definition, Verify, azure, cca, intel, nitro, snp, tpm};
+use crate::{Context, Evidence, Fault, Verified, Verifier, VerifyError};
 
-type CheckFn = fn(&mut Check<'_>, &[u8], Endorsements<'_>) -> Result<Proof, Fault>;
+/// In the order in which files and devices are tried. A TPM's quote comes first, as it may begin with
+/// any length. Those behind configfs-tsm come before the other TEEs.
+pub(crate) static BUILT_IN: &[&Definition] =
+    &[&tpm::TPM, &snp::SEV_SNP, &intel::TDX, &cca::CCA, &intel::SGX, &nitro::NITRO, &azure::AZURE];
 
-type SchemaFn = fn() -> Schema;
-
-const BUILT_IN: [(SchemaFn, CheckFn); 7] = [
-    (snp::schema, snp::verify),
-    (intel::tdx_schema, intel::verify_tdx),
-    (intel::sgx_schema, intel::verify_sgx),
-    (nitro::schema, nitro::verify),
-    (cca::schema, cca::verify),
-    (tpm::schema, tpm::verify),
-    (azure::schema, azure::verify),
-];
+pub(crate) fn built_in(platform: &Platform) -> Option<&'static Definition> {
+    BUILT_IN.iter().copied().find(|definition| definition.platform == *platform)
+}
 
 /// Verifiers by platform. Clones share the verifiers, and so their caches.
 #[derive(Clone, Default)]
@@ -37,10 +30,10 @@ impl Registry {
     /// Every built-in platform, with empty caches.
     pub fn built_in() -> Self {
         let mut registry = Self::default();
-        for (schema, check) in BUILT_IN {
+        for definition in BUILT_IN {
             registry.register(Arc::new(BuiltIn {
-                schema: schema(),
-                check,
+                schema: (definition.schema)(),
+                verify: definition.verify,
                 memory: registry.memory.clone(),
             }));
         }
@@ -97,7 +90,7 @@ impl std::fmt::Debug for Registry {
 
 struct BuiltIn {
     schema: Schema,
-    check: CheckFn,
+    verify: Verify,
     memory: Arc<Memory>,
 }
 
@@ -112,7 +105,7 @@ impl Verifier for BuiltIn {
             Endorsements::sort_with(&evidence.endorsements, |it| self.memory.parse(it))?;
         let blank = context.ignores_memory.then(Memory::default);
         let mut check = Check::new(context, blank.as_ref().unwrap_or(&self.memory));
-        let outcome = (self.check)(&mut check, &evidence.bytes, endorsements);
+        let outcome = (self.verify)(&mut check, &evidence.bytes, endorsements);
         check.conclude(self.schema.platform.clone(), outcome)
     }
 }

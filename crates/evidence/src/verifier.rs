@@ -2,11 +2,9 @@
 
 use careful_whisper_core::{HardwareId, Profile, Schema, Timestamp};
 
-use crate::digest::sha256;
-use crate::{Anchors, Evidence, VerifyError};
-
-/// All that a piece of evidence says, for people and scripts. Bytes are lower-case hex.
-pub type Claims = serde_json::Map<String, serde_json::Value>;
+use crate::claims::to_json;
+use crate::formats::digest::sha256;
+use crate::{Anchors, Claims, Evidence, VerifyError};
 
 /// Checks one platform's evidence. Calls may block, though the built-in ones do no I/O.
 pub trait Verifier: Send + Sync {
@@ -81,10 +79,8 @@ pub struct Verified {
 impl Verified {
     /// For a [`Verifier`] to call, once it has checked that the platform signed both arguments.
     pub fn new(profile: Profile, binding: Binding) -> Self {
-        let claims = profile
-            .claims()
-            .map(|(name, value)| (name.to_owned(), crate::check::to_json(value)))
-            .collect();
+        let claims =
+            profile.claims().map(|(name, value)| (name.to_owned(), to_json(value))).collect();
         Self::with_all_claims(profile, binding, claims)
     }
 

@@ -1,12 +1,12 @@
 use careful_whisper_core::{Fingerprint, Platform};
 
 use super::{USER_DATA, assert_rejected, guest, key, root, verify};
-use crate::emulate::{Authority, Edition, Subject};
-use crate::pki::asn1::{
+use crate::factory::{Authority, Edition, Subject};
+use crate::formats::x509::asn1::{
     BIT_STRING, BOOLEAN, OCTET_STRING, Oid, SEQUENCE, element, explicit, integer, object, sequence,
 };
-use crate::pki::{BASIC_CONSTRAINTS, Certificate, Curve, KEY_USAGE};
-use crate::tpm::emulate::quote;
+use crate::formats::x509::{BASIC_CONSTRAINTS, Certificate, Curve, KEY_USAGE};
+use crate::platforms::tpm::emulate::quote;
 use crate::{Evidence, Verified, VerifyError};
 
 fn subject(name: &str) -> Subject {

@@ -2,10 +2,10 @@ use careful_whisper_core::Platform;
 use serde_json::{Value, json};
 
 use super::{SECRETS, USER_DATA, assert_rejected, guest, key, refused_by_default, root, verify};
-use crate::emulate::{Edition, Subject};
-use crate::intel::Tee;
-use crate::intel::emulate::{Intel, ROOT_NAME};
-use crate::pki::Curve;
+use crate::factory::{Edition, Subject};
+use crate::formats::x509::Curve;
+use crate::needs::Tee;
+use crate::platforms::intel::emulate::{Intel, ROOT_NAME};
 use crate::{Evidence, Verified, VerifyError};
 
 const ATTRIBUTES: usize = 48 + 120;

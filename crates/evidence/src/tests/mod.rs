@@ -11,10 +11,11 @@ use std::time::{Duration, SystemTime};
 use careful_whisper_core::policy::Policy;
 use careful_whisper_core::{Fingerprint, Platform, Timestamp};
 
-use crate::check::Period;
-use crate::digest::sha256;
-use crate::emulate::{Authority, Guest, Key, Secrets, Vendor};
-use crate::pki::Curve;
+use crate::emulate::Vendor;
+use crate::factory::{Authority, Guest, Key, Secrets};
+use crate::formats::digest::sha256;
+use crate::formats::period::Period;
+use crate::formats::x509::Curve;
 use crate::{Anchors, Context, Evidence, Registry, Verified, VerifyError};
 
 pub(crate) const USER_DATA: [u8; 64] = [0x5a; 64];

@@ -1,12 +1,12 @@
 use careful_whisper_core::Platform;
 
 use super::{SECRETS, USER_DATA, assert_rejected, guest, now, refused_by_default, root, verify};
-use crate::azure::{self, Bundle};
-use crate::emulate::{Edition, Key, Mint};
-use crate::pki::Curve;
-use crate::snp::at;
-use crate::snp::emulate::{Amd, ROOT_NAME};
-use crate::tpm::emulate::quote;
+use crate::factory::{Edition, Key, Mint};
+use crate::formats::x509::Curve;
+use crate::platforms::azure::{self, Bundle};
+use crate::platforms::snp::at;
+use crate::platforms::snp::emulate::{Amd, ROOT_NAME};
+use crate::platforms::tpm::emulate::quote;
 use crate::{Evidence, Verified, VerifyError};
 
 /// Verifies what `wrap` makes of a chip that signs reports changed by `change`.
@@ -101,7 +101,7 @@ fn a_certificate_table_whose_entries_overlap_is_not_one() {
         let entry = [&[1; 16][..], &100_u32.to_le_bytes(), &900_u32.to_le_bytes()].concat();
         let mut table = entry.repeat(entries);
         table.resize(1000, 0);
-        crate::snp::certificate_table(&table).len()
+        crate::formats::ghcb::certificate_table(&table).len()
     };
     assert_eq!([table(1), table(2)], [1, 0]);
 }

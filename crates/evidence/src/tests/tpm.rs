@@ -4,10 +4,10 @@ use careful_whisper_core::Platform;
 use serde_json::json;
 
 use super::{assert_rejected, key, refused_by_default, verify};
-use crate::digest::sha256;
-use crate::emulate::Key;
-use crate::pki::Curve;
-use crate::tpm::Quote;
+use crate::factory::Key;
+use crate::formats::digest::sha256;
+use crate::formats::x509::Curve;
+use crate::platforms::tpm::Quote;
 use crate::{Evidence, Verified, VerifyError};
 
 fn message(selection: &str, values: &[u8]) -> Vec<u8> {

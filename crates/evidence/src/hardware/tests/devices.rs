@@ -3,8 +3,9 @@ use std::sync::Arc;
 use careful_whisper_core::Platform;
 
 use super::fake::Fake;
-use crate::emulate::{Guest, Vendor};
-use crate::hardware::machine::{Linux, Machine};
+use crate::devices::{Linux, Machine};
+use crate::emulate::Vendor;
+use crate::factory::Guest;
 use crate::hardware::{Options, open_on};
 use crate::tests::{USER_DATA, vendor, verify};
 use crate::{AttestError, Attester};

@@ -8,11 +8,12 @@ use std::sync::{Arc, Mutex};
 use careful_whisper_core::Platform;
 use zeroize::Zeroizing;
 
-use crate::cbor::Cbor;
-use crate::digest::sha256;
-use crate::emulate::{Guest, Vendor};
-use crate::hardware::machine::{Linux, Machine, Stream};
-use crate::reader::padded;
+use crate::devices::{Linux, Machine, Stream};
+use crate::emulate::Vendor;
+use crate::factory::Guest;
+use crate::formats::cbor::Cbor;
+use crate::formats::digest::sha256;
+use crate::formats::reader::padded;
 use crate::{Attester, Evidence};
 
 const REPORTS: &str = "/sys/kernel/config/tsm/report";

@@ -15,17 +15,19 @@ use careful_whisper_core::{Claim, Platform};
 use serde_json::{Value, json};
 
 use super::fake::Fake;
-use crate::digest::sha256;
-use crate::emulate::{Edition, Guest, Vendor};
-use crate::hardware::azure::{REPORT_INDEX, USER_DATA_INDEX};
-use crate::hardware::machine::Linux;
-use crate::hardware::tpm::sealing_template;
-use crate::hardware::tpm_commands::{Connection, OWNER};
+use crate::devices::Linux;
+use crate::emulate::Vendor;
+use crate::factory::{Edition, Guest};
+use crate::formats::digest::sha256;
+use crate::formats::tpm2::public_area;
+use crate::formats::x509::PublicKey;
 use crate::hardware::{Options, open, open_on};
-use crate::pki::PublicKey;
+use crate::platforms::azure;
+use crate::platforms::azure::attest::{REPORT_INDEX, USER_DATA_INDEX};
+use crate::platforms::tpm::attest::sealing_template;
+use crate::platforms::tpm::commands::{Connection, OWNER};
 use crate::tests::{USER_DATA, now, vendor, verify};
-use crate::tpm::wire::public_area;
-use crate::{AttestError, Attester, Evidence, azure};
+use crate::{AttestError, Attester, Evidence};
 
 struct Swtpm {
     child: Child,

@@ -1,0 +1,47 @@
+//! A make-believe TPM, whose attestation key has a certificate.
+
+use super::{Quote, Quoted, Selection};
+use crate::AttestError;
+use crate::factory::{Authority, Factory, Guest, Key, Mint, Secrets, Subject};
+use crate::formats::digest::{Hash, sha256};
+use crate::formats::tpm2::{Writer, alg};
+use crate::formats::x509::Curve;
+use crate::needs::Document;
+
+pub(crate) const ROOT_NAME: &str = "TPM attestation root";
+const PCRS: [u8; 6] = [0, 4, 7, 8, 9, 11];
+
+/// Quotes the guest's PCRs, with a bare signature.
+pub(crate) fn quote(ak: &Key, guest: &Guest, user_data: &[u8; 64]) -> Result<Quoted, AttestError> {
+    let pcrs = Vec::from(PCRS.map(|index| guest.measure::<32>(&format!("pcr{index}")).to_vec()));
+    let name = Writer::default().u16(alg::SHA256).raw(&sha256(&ak.public.spki)).0;
+    let selection = Selection::new(Hash::Sha256, PCRS);
+    let message = Quote::write(&name, &sha256(user_data), &selection, &sha256(&pcrs.concat()));
+    Ok(Quoted { signature: ak.sign(&message)?, message, pcrs })
+}
+
+fn tpm(root: &Authority, secrets: &Secrets, guest: &Guest) -> Result<Mint, AttestError> {
+    let ak = secrets.key(Curve::P256, &[b"ak", &guest.machine_id::<32>("tpm")])?;
+    let chain = [root.issue(&Subject::leaf("AK", &ak))?, root.certificate.clone()];
+    let guest = guest.clone();
+    Ok(Box::new(move |user_data| {
+        let Quoted { message, signature, pcrs } = quote(&ak, &guest, user_data)?;
+        let (r, s) = signature.split_at(Curve::P256.size());
+        let signature = Writer::default().u16(alg::ECDSA).u16(alg::SHA256).sized(r).sized(s).0;
+        Ok((message, [[signature, pcrs.concat()], chain.clone()].concat()))
+    }))
+}
+
+pub(super) struct Maker {
+    pub root: Authority,
+}
+
+impl Factory for Maker {
+    fn machine(
+        &self,
+        secrets: &Secrets,
+        guest: &Guest,
+    ) -> Result<(Mint, Option<Document>), AttestError> {
+        Ok((tpm(&self.root, secrets, guest)?, None))
+    }
+}
