@@ -359,7 +359,7 @@ fn denying_or_revoking_an_intermediate_shuts_out_all_members_under_it() {
     until("the generator refuses it", || network.log(2).contains(&format!("{east} is denied")));
 
     nodes.remove(1);
-    network.edit("node-1.toml", |text| format!("{text}deny = \"{east}\"\n"));
+    network.edit("node-1.toml", |text| text.replace("deny = []", &format!("deny = \"{east}\"")));
     nodes.push(network.start(1));
     let ran = network.ask(1, &["check", &network.id(2), "--reattest"]);
     assert_fails(&ran, &format!("{east} is denied"));

@@ -186,3 +186,22 @@ fn a_full_disk_shows_everywhere_and_costs_no_revocation_once_there_is_room() {
     let _node = network.start(0);
     assert_eq!(network.status(0)["revocations"], 1);
 }
+
+#[test]
+fn what_a_key_signs_after_it_has_left_the_policy_is_not_signed_again() {
+    let network = Network::init(2, &["--platforms", "tdx"]);
+    fs::copy(network.path("policy.toml"), network.path("old.toml")).unwrap();
+    network.edit("node-1.toml", |text| text.replace("policy.toml", "old.toml"));
+    let nodes = network.start_trusting(2);
+    let old_key = network.revoke(0, &["--node", GHOST]).json()["signer"].clone();
+    let old_key = old_key.as_str().unwrap();
+    let new_key = network.command(&["keygen", "new.key"]).stdout;
+    network.edit("policy.toml", |text| text.replace(old_key, new_key.trim()));
+    network.reload(0, &nodes[0]);
+
+    // A thief hands one to a node that still names the key.
+    assert_eq!(network.revoke(1, &["--node", &"77".repeat(32)]).status, 0);
+    until("it has spread", || network.status(0)["revocations"] == 2);
+    let ran = network.ask(0, &["revoke", "--reissue", old_key, "--key", "new.key"]);
+    assert_eq!(ran.json()["targets"], serde_json::json!([format!("node {GHOST}")]));
+}

@@ -29,7 +29,7 @@ pub struct Args {
     /// Revoke every node with this measurement, and every record that rests on one's word
     #[arg(long, value_name = "HEX", group = "what")]
     measurement: Vec<String>,
-    /// Revoke every node of this member, and every record that they issued
+    /// Shut out this member, or all under this CA. Hardened mode also voids a member's records
     #[arg(long, value_name = "ID", group = "what")]
     member: Vec<MemberId>,
     /// Sign a dated list of all that this key has revoked, as `revocation_list_max_age` needs
@@ -124,7 +124,9 @@ fn named_targets(args: &Args, client: &Client) -> Result<BTreeSet<Target>> {
 
 /// All that an earlier key revoked. `old_key` is its public half, or the path of its file.
 fn revoked_by(old_key: &str, client: &Client, network: &str) -> Result<BTreeSet<Target>> {
-    let held: Vec<Value> = client.get(&["v1", "revocations", "held"])?;
+    let mut held: Vec<Value> = client.get(&["v1", "revocations", "held"])?;
+    // These came when the key had left the policy already, so a thief may have signed them.
+    held.retain(|revocation| revocation["state"] != "relayed");
     let mut earlier = history::from_node(&held)?;
     let file = Path::new(old_key);
     let signer: PublicKey = if file.exists() {
@@ -136,7 +138,8 @@ fn revoked_by(old_key: &str, client: &Client, network: &str) -> Result<BTreeSet<
     let targets = history::targets(&earlier, signer, network);
     ensure!(
         !targets.is_empty(),
-        "the node holds no revocation by {signer}; `careful-whisper revocations` lists the signers"
+        "the node holds no revocation that {signer} signed while its policy named that key; \
+         `careful-whisper revocations` lists what it holds"
     );
     Ok(targets)
 }

@@ -218,8 +218,16 @@ impl Endpoint {
         let share = self.policy().reattest_share();
         share > 0.0
             && self.spot_check_salt.hash(&id.0) as f64 <= share * u64::MAX as f64
-            && self.table.findings().get(id).is_none()
+            && self.is_trusted_unseen(id, now)
             && self.can_check(id, now)
+    }
+
+    fn is_trusted_unseen(&self, id: NodeId, now: Timestamp) -> bool {
+        let Some(finding) = self.table.findings().get(id) else { return true };
+        // We refused it for its old collateral, and a voucher now says that it has newer. That
+        // finding never ends by itself, and must not spare the subject every later check.
+        finding.is_adverse(self.policy())
+            && self.table.counting(id, now).any(|held| held.facts.attested_at > finding.at)
     }
 
     /// Whether `id` is trusted on a platform that this node verifies.

@@ -71,6 +71,7 @@ impl Endpoint {
         let mut notes = Vec::new();
         notes.put_list(&Vec::from_iter(findings), |out, (id, finding)| {
             out.put(&id.0);
+            out.push(self.table.findings().was_known(*id, self.table.records()).into());
             encode_finding(out, finding);
         });
         let origins = self.revocations.iter().filter(|held| held.origin != Origin::Unknown);
@@ -84,11 +85,12 @@ impl Endpoint {
     /// Whether restoring the records will bring this finding back by itself. An adverse one has to
     /// outlast its record.
     fn has_record_for(&self, id: NodeId, finding: &Finding) -> bool {
-        let Seen::Genuine { profile, .. } = &finding.seen else { return false };
+        let Seen::Genuine { profile, expires_at, .. } = &finding.seen else { return false };
         !finding.is_adverse(self.policy())
             && self.table.about(id).any(|held| {
                 held.is_direct()
                     && held.facts.attested_at == finding.at
+                    && held.facts.expires_at == *expires_at
                     && *held.profile() == profile.profile
             })
     }
@@ -97,7 +99,7 @@ impl Endpoint {
     pub fn restore_notes(&mut self, notes: &[u8], now: Timestamp) -> Result<(), DecodeError> {
         let reader = &mut Reader(notes);
         let findings = reader.list(notes.len(), "the number of findings", |reader| {
-            Ok((NodeId(reader.array()?), self.decode_finding(reader)?))
+            Ok((NodeId(reader.array()?), reader.bool()?, self.decode_finding(reader)?))
         })?;
         let origins = reader.list(notes.len(), "the number of revocations", |reader| {
             let key = u128::from_le_bytes(reader.array()?);
@@ -105,8 +107,12 @@ impl Endpoint {
             Ok((key, bearer.map_or(Origin::Operator, Origin::Peer)))
         })?;
         reader.finish()?;
-        for (id, finding) in findings {
-            self.table.add_finding(id, finding, now);
+        for (id, was_known, finding) in findings {
+            if was_known {
+                self.table.add_finding_of_known(id, finding, now);
+            } else {
+                self.table.add_finding(id, finding, now);
+            }
         }
         self.revocations.restore_origins(&BTreeMap::from_iter(origins), self.table.policy());
         Ok(())

@@ -1,6 +1,6 @@
 //! Findings: what this node's own latest attestation of a subject came to. They override records.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use super::records::Records;
@@ -10,9 +10,18 @@ use crate::profile::Profile;
 use crate::record::Facts;
 use crate::time::Timestamp;
 
-/// The findings kept about nodes of which no record is held. Anyone can make a key and send bad
-/// evidence, so past this the oldest are forgotten.
+/// How many findings of each [`Weight`] are kept about nodes of which no record is held. Past this
+/// the oldest are forgotten.
 const MAX_ABOUT_STRANGERS: usize = 1024;
+
+/// Findings about strangers compete for room only with those of the same weight.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Weight {
+    /// Anyone can make a key and send bad evidence.
+    Light,
+    /// It took a real TEE, or is about a node of which a record was once held.
+    Heavy,
+}
 
 /// How an attestation here ended. A failure on this node's own side is none of these.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -106,7 +115,9 @@ fn agrees(said: &Profile, seen: &Profile, policy: &Policy) -> bool {
 pub(crate) struct Findings {
     by_subject: BTreeMap<NodeId, Finding>,
     /// The subjects of which no record was held when they were last looked at, oldest first.
-    strangers: VecDeque<NodeId>,
+    strangers: BTreeMap<Weight, VecDeque<NodeId>>,
+    /// The subjects of which a record was held then, or at some time before.
+    once_known: BTreeSet<NodeId>,
     revision: u64,
 }
 
@@ -144,28 +155,50 @@ impl Findings {
         self.revision += 1;
         let is_first = self.by_subject.insert(subject, finding).is_none();
         if is_first && !records.knows(subject) {
-            self.strangers.push_back(subject);
-            self.forget_oldest_strangers(records);
+            self.add_stranger(subject, records);
         }
         true
+    }
+
+    /// Whether a record of `subject` has been held while there was a finding about it.
+    pub(crate) fn was_known(&self, subject: NodeId, records: &Records) -> bool {
+        self.once_known.contains(&subject) || records.knows(subject)
+    }
+
+    /// For a finding from the store, before it is added.
+    pub(super) fn note_known(&mut self, subject: NodeId) {
+        self.once_known.insert(subject);
     }
 
     /// Drops the findings for which `keep` fails, and counts the strangers again.
     pub(super) fn retain(&mut self, records: &Records, keep: impl Fn(&Finding) -> bool) {
         self.by_subject.retain(|_, finding| keep(finding));
-        let mut strangers = Vec::from_iter(self.iter().filter(|(id, _)| !records.knows(*id)));
-        strangers.sort_by_key(|(_, finding)| finding.at);
-        self.strangers = strangers.into_iter().map(|(subject, _)| subject).collect();
-        self.forget_oldest_strangers(records);
+        let subjects = self.by_subject.keys().copied();
+        self.once_known = subjects.filter(|&id| self.was_known(id, records)).collect();
+        let strangers = self.iter().filter(|(id, _)| !records.knows(*id));
+        let oldest_first = BTreeSet::from_iter(strangers.map(|(id, finding)| (finding.at, id)));
+        self.strangers.clear();
+        for (_, subject) in oldest_first {
+            self.add_stranger(subject, records);
+        }
     }
 
-    fn forget_oldest_strangers(&mut self, records: &Records) {
-        let excess = self.strangers.len().saturating_sub(MAX_ABOUT_STRANGERS);
-        for subject in self.strangers.drain(..excess) {
+    fn weight(&self, subject: NodeId) -> Weight {
+        let is_genuine =
+            self.get(subject).is_some_and(|it| matches!(it.seen, Seen::Genuine { .. }));
+        if is_genuine || self.once_known.contains(&subject) { Weight::Heavy } else { Weight::Light }
+    }
+
+    fn add_stranger(&mut self, subject: NodeId, records: &Records) {
+        let queue = self.strangers.entry(self.weight(subject)).or_default();
+        queue.push_back(subject);
+        if queue.len() > MAX_ABOUT_STRANGERS
+            && let Some(oldest) = queue.pop_front()
             // A record of it may have come since, which the finding now has to override.
-            if !records.knows(subject) {
-                self.by_subject.remove(&subject);
-            }
+            && !records.knows(oldest)
+        {
+            self.by_subject.remove(&oldest);
+            self.once_known.remove(&oldest);
         }
     }
 }

@@ -321,6 +321,17 @@ impl Table {
         }
     }
 
+    /// As [`Self::add_finding`], for a subject of which a record was held before a restart.
+    pub(crate) fn add_finding_of_known(
+        &mut self,
+        subject: NodeId,
+        finding: Finding,
+        now: Timestamp,
+    ) {
+        self.findings.note_known(subject);
+        self.add_finding(subject, finding, now);
+    }
+
     pub(crate) fn set_address(&mut self, subject: NodeId, address: &Address) {
         for place in self.places_of(subject) {
             let Some(held) = self.records.get_mut(place) else { continue };

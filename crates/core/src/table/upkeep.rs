@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::admission::MAX_RECORDS_OF_SUBJECT;
 use super::catalog::Catalog;
 use super::{Place, RecordCopy, Seen, Table};
-use crate::policy::Policy;
+use crate::policy::{MatchedProfile, Policy};
 use crate::profile::Profile;
 use crate::record::Facts;
 use crate::time::Timestamp;
@@ -55,7 +55,7 @@ impl Table {
         }
         if now >= self.retry.at {
             self.retry.note_attempt();
-            self.match_again(self.catalog.decided_only(now));
+            self.match_again(self.catalog.decided_only(now), |profile| profile.is_undecided);
         }
         self.retain(now, |_, _, _| true);
     }
@@ -73,16 +73,12 @@ impl Table {
     pub(crate) fn set_policy(&mut self, policy: Arc<Policy>, now: Timestamp) {
         self.policy = policy;
         self.retry = Retry::default();
-        self.match_again(self.catalog.emptied(now));
-        for finding in self.findings.iter_mut() {
-            if let Seen::Genuine { profile, .. } = &mut finding.seen {
-                *profile = self.catalog.matched(&profile.profile, &self.policy);
-            }
-        }
+        self.match_again(self.catalog.emptied(now), |_| true);
     }
 
-    /// Starts from `catalog`, and matches each profile that it lacks against the policy.
-    fn match_again(&mut self, catalog: Catalog) {
+    /// Starts from `catalog`, and matches each profile that it lacks against the policy. Findings
+    /// are not in the catalog, so `is_stale` says which of their profiles need it.
+    fn match_again(&mut self, catalog: Catalog, is_stale: impl Fn(&MatchedProfile) -> bool) {
         self.catalog = catalog;
         for place in 0..self.records.end() {
             let Some(held) = self.records.get_mut(place) else { continue };
@@ -90,6 +86,13 @@ impl Table {
             for copy in &mut held.copies {
                 copy.custody = self.catalog.custody(&copy.custody.profiles, &self.policy);
                 self.catalog.add(&held.matched, &copy.custody, &self.policy);
+            }
+        }
+        for finding in self.findings.iter_mut() {
+            if let Seen::Genuine { profile, .. } = &mut finding.seen
+                && is_stale(profile)
+            {
+                *profile = self.catalog.matched(&profile.profile, &self.policy);
             }
         }
     }

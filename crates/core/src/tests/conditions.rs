@@ -61,3 +61,14 @@ fn a_timeout_during_an_attestation_is_not_held_against_the_peer() {
     net.meet(subject, node);
     assert!(net.trusts(node, subject));
 }
+
+#[test]
+fn a_timeout_does_not_save_hearsay_that_the_evidence_disproves() {
+    let (_slow, conditional) = conditional();
+    let (mut net, [relay, subject]) = Net::of([1, 2], &policy(&[1, 2], &[], ""));
+    let node = net.add(1, &conditional);
+    net.invent(relay, net.id(subject), 1);
+    net.meet(node, relay);
+    assert!(net.trusts(node, subject));
+    assert!(net.reattest(node, subject).saw_mismatch(0) && !net.trusts(node, subject));
+}

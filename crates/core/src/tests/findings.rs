@@ -150,3 +150,46 @@ fn a_flood_of_rejected_strangers_stays_bounded_and_spares_a_finding_that_overrid
     assert_eq!(table.findings().iter().count(), 1024 + 2);
     assert!(table.findings().get(ghost(2999)).is_some() && !net.trusts(NODE, SUBJECT));
 }
+
+#[test]
+fn a_flood_of_forged_evidence_spares_what_cost_a_tee_or_overrode_a_record_before_a_restart() {
+    let mut net = judging(revoked_certificate());
+    net.meet(SUBJECT, NODE);
+    gossip(&mut net);
+    let refused = net.add(9, &policy(&[1], &[], "lifetime = '1m'"));
+    net.meet(refused, NODE);
+    net.wait(&mut [], 2 * HOUR);
+    super::snapshots::restart(&mut net, NODE);
+    assert!(!net.at(NODE).table.records().knows(net.id(SUBJECT)));
+
+    let forged = table::Finding { seen: table::Seen::Rejected, at: net.now };
+    for number in 0..3000 {
+        net.nodes[NODE].endpoint.table.add_finding(ghost(number), forged.clone(), net.now);
+    }
+    gossip(&mut net);
+    assert!(!net.trusts(NODE, SUBJECT));
+    assert!(net.at(NODE).table.findings().get(net.id(refused)).is_some());
+}
+
+#[test]
+fn a_refusal_for_old_collateral_does_not_excuse_the_subject_from_spot_checks() {
+    let mut schemas = schemas();
+    schemas[0].claims.push(ClaimSpec::new("edition", ClaimKind::Number).about_collateral());
+    let text = "network = 'test'\nreattest_share = 1\n\
+                [[allow]]\nplatform = 'sev-snp'\nmeasurement = '01'\nedition = 2\nvouch = true";
+    let with_edition = |edition| {
+        let claims = [("measurement", Claim::Bytes(vec![1])), ("edition", Claim::Number(edition))];
+        Profile::new(Platform::SEV_SNP, ROOT, false, claims).unwrap()
+    };
+    let (mut net, _) = Net::of([1, 1, 1], &Policy::parse(text, &schemas).unwrap().into());
+    net.nodes[NODE].profile = with_edition(2);
+    net.nodes[VOUCHER].profile = with_edition(2);
+    net.nodes[SUBJECT].profile = with_edition(1);
+    net.meet(SUBJECT, NODE);
+    net.wait(&mut [], 5 * MINUTE);
+    net.nodes[SUBJECT].profile = with_edition(2);
+    gossip(&mut net);
+    assert!(net.trusts(NODE, SUBJECT) && net.at(NODE).owes_spot_check(net.id(SUBJECT), net.now));
+    net.meet(SUBJECT, NODE);
+    assert!(!net.at(NODE).owes_spot_check(net.id(SUBJECT), net.now));
+}

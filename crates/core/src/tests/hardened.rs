@@ -327,3 +327,18 @@ fn offering_a_short_lifetime_does_not_shorten_a_refusal() {
     net.wait(&mut [], 5 * MINUTE);
     assert!(!net.trusts(VICTIM, OUTDATED));
 }
+
+#[test]
+fn offering_a_short_lifetime_does_not_bring_a_disproved_record_back() {
+    let (mut net, policy_of_all) = (Net::new(), policy(&[1], &[2], ""));
+    let [victim, broken, rogue] = [1, 1, 2].map(|code| net.add_hardened(code, &policy_of_all));
+    let lie = about(net.id(rogue), START);
+    let [subject, issuer] = [rogue, broken].map(|node| net.epoch_key(node, TODAY));
+    let proof = Proof::sign(&lie.facts, lie.profile.id(), &subject, net.id(broken), &issuer);
+    offer(&mut net, [Record { proof: Some(proof), ..lie }]);
+    assert_eq!(net.at(victim).standing(net.id(rogue), net.now), Standing::Voucher);
+    net.reload(rogue, &policy(&[1], &[2], "lifetime = '1m'"));
+    net.reattest(victim, rogue);
+    net.wait(&mut [], 5 * MINUTE);
+    assert!(!net.trusts(victim, rogue));
+}

@@ -77,6 +77,23 @@ fn a_key_that_has_left_the_policy_cannot_replace_what_lapsed_with_it() {
     let list = Revocation::sign(&operator(), "test", targets, true, START).unwrap();
     net.nodes[thief].endpoint.revoke(list, START).unwrap();
     net.meet(thief, node);
-    let states = Vec::from_iter(net.at(node).revocation_states().map(|(_, state)| state));
-    assert_eq!(states, [RevocationState::Lapsed, RevocationState::Relayed]);
+    for _ in 0..2 {
+        let states = Vec::from_iter(net.at(node).revocation_states().map(|(_, state)| state));
+        assert_eq!(states, [RevocationState::Lapsed, RevocationState::Relayed]);
+        super::snapshots::restart(&mut net, node);
+    }
+}
+
+#[test]
+fn a_flood_through_an_honest_bearer_does_not_push_out_what_it_brought_before() {
+    let (mut net, [bearer]) = Net::of([1], &policy(&[1], &[], ""));
+    let relay = net.add(1, &without_operators());
+    net.revoke(bearer, Target::Node(ghost(9999)));
+    net.meet(bearer, relay);
+    arm(&mut net, bearer);
+    for _ in 0..5 {
+        net.meet(bearer, relay);
+        net.wait(&mut [], 5 * MINUTE);
+        assert!(net.at(relay).revocations().any(|held| held.signer() == operator().public_key()));
+    }
 }

@@ -156,3 +156,30 @@ async fn a_record_outlives_its_collateral_by_a_day_at_most() {
         assert!((expected - HOUR / 10..expected + HOUR / 10).contains(&expires_at), "{expires_at}");
     }
 }
+
+#[tokio::test]
+async fn a_crl_seen_before_a_restart_still_revokes_after_it() {
+    let (policy, state) = (requiring_a_crl(), tempfile::tempdir().unwrap());
+    let tdx = |name, edition| quiet(&policy, machine(&Platform::TDX, name, Some(edition)));
+    let informed = tdx("informed", issued(1).revoke(&guest("bad"))).start().await.unwrap();
+    let start = || tdx("node", issued(9)).state(state.path()).start();
+    let node = start().await.unwrap();
+    meet(&node, &informed).await;
+    node.shutdown().await.unwrap();
+
+    let node = start().await.unwrap();
+    let bad = tdx("bad", issued(9)).start().await.unwrap();
+    meet(&node, &bad).await;
+    assert!(node.check(bad.id()).reasons.concat().contains("is revoked"));
+}
+
+#[tokio::test]
+async fn a_verifiers_warning_stands_in_the_status() {
+    let policy = policy("", &["app"]);
+    let snp = |name| quiet(&policy, machine(&Platform::SEV_SNP, name, None)).start();
+    let (node, peer) = (snp("node").await.unwrap(), snp("peer").await.unwrap());
+    meet(&node, &peer).await;
+    let warnings = node.status().warnings;
+    let warning = warnings.iter().find(|warning| warning.about == "evidence").unwrap();
+    assert!(warning.message.contains("revocation was not checked"), "{warning:?}");
+}

@@ -37,8 +37,15 @@ impl Share {
         self.held.push_back((arrival, size));
     }
 
-    fn take_oldest(&mut self) -> Option<(Arrival, usize)> {
-        let (arrival, size) = self.held.pop_front()?;
+    /// Takes one from the middle. An honest bearer may be passing on a flood: its oldest are then
+    /// from before the flood, and its newest have yet to be passed on.
+    fn give_up_one(&mut self) -> Option<(Arrival, usize)> {
+        let mut bytes_so_far = 0;
+        let middle = self.held.iter().position(|(_, size)| {
+            bytes_so_far += size;
+            bytes_so_far > self.bytes / 2
+        });
+        let (arrival, size) = self.held.remove(middle?)?;
         self.bytes -= size;
         Some((arrival, size))
     }
@@ -80,7 +87,7 @@ impl Room {
                 _ if !self.paused.contains_key(&bearer) => &mut own,
                 _ => return None,
             };
-            let (arrival, freed) = giver.take_oldest()?;
+            let (arrival, freed) = giver.give_up_one()?;
             dropped.push(arrival);
             lacking = lacking.saturating_sub(freed);
         }

@@ -125,8 +125,10 @@ impl Revocations {
         policy: &Policy,
         latest: Timestamp,
     ) -> Result<(), RevocationError> {
-        if let Some(replaced) = self.replaced_by(&revocation, policy, latest)? {
-            self.insert(Held { revocation, origin: Origin::Unknown }, &replaced, policy);
+        // It replaces none. What was stored beside a list was kept for a reason, such as that it
+        // lapsed with its key, and the origins that say so have yet to be restored.
+        if self.replaced_by(&revocation, policy, latest)?.is_some() {
+            self.insert(Held { revocation, origin: Origin::Unknown }, &BTreeSet::new(), policy);
         }
         Ok(())
     }

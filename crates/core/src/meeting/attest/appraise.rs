@@ -42,7 +42,7 @@ pub(super) enum Appraised {
     NotBound,
     Revoked(Target),
     /// A rule's condition gave no answer in time, so the refusal may not stand.
-    Undecided(Vec<Reason>),
+    Undecided(Finding, Vec<Reason>),
     Refused(Shown, Vec<Reason>),
     Accepted(Shown),
 }
@@ -63,20 +63,26 @@ pub(super) fn appraise(cx: &Context<'_>, round: Round, evidence: &dyn Appraisal)
 
     // A host that holds the evidence back must not get a record that starts later for it.
     let attested_at = cx.now.min(round.began + endpoint.config.skew);
-    let lifetime = lifetime(endpoint, &round.offer, evidence, attested_at);
-    let facts = Facts::new(cx.peer(), hardware, attested_at, lifetime);
+    let our_lifetime = lifetime(endpoint.policy(), evidence, attested_at);
+    let lasting = |lifetime| Facts::new(cx.peer(), hardware, attested_at, lifetime);
+    let facts = match endpoint.config.mode {
+        // The subject has to sign the record, and signs none that is longer than its own policy's.
+        Mode::Hardened => lasting(our_lifetime.min(round.offer.lifetime)),
+        Mode::Open | Mode::Permissioned => lasting(our_lifetime),
+    };
     let address =
         round.offer.address.and_then(|it| it.seen_from(cx.session.channel.source.as_ref()));
     let record = Record { address, ..Record::new(facts, evidence.profile().clone()) };
 
     let whole = endpoint.table.matched(evidence.profile());
-    let finding = Finding::genuine(whole.clone(), &facts);
+    // The subject has no say in how long this lasts, or it could soon have a false record back.
+    let finding = Finding::genuine(whole.clone(), &lasting(our_lifetime));
     let judgement = endpoint.policy().judgement(attested_here(&whole, hardware));
     if judgement.is_accepted() {
         let profile = profile_to_record(endpoint, &whole, hardware, &round.offer.omit);
         Appraised::Accepted(Shown { record: Record { profile, ..record }, finding })
     } else if whole.is_undecided {
-        Appraised::Undecided(judgement.reasons)
+        Appraised::Undecided(finding, judgement.reasons)
     } else {
         Appraised::Refused(Shown { record, finding }, judgement.reasons)
     }
@@ -86,17 +92,8 @@ fn attested_here(profile: &MatchedProfile, hardware: Option<HardwareId>) -> Subj
     Subject { profile, hardware, route: Route::Direct }
 }
 
-fn lifetime(
-    endpoint: &Endpoint,
-    offer: &Offer,
-    evidence: &dyn Appraisal,
-    attested_at: Timestamp,
-) -> Duration {
-    let mut lifetime = endpoint.policy().lifetime();
-    // The subject has to sign the record, and signs none that is longer than its own policy's.
-    if endpoint.config.mode == Mode::Hardened {
-        lifetime = lifetime.min(offer.lifetime);
-    }
+fn lifetime(policy: &Policy, evidence: &dyn Appraisal, attested_at: Timestamp) -> Duration {
+    let mut lifetime = policy.lifetime();
     // Cut off at the collateral's own end, all records would lapse together as soon as a vendor's
     // outage had outlasted it. Left alone, a long record would ignore months of new CRLs.
     if let Some(valid_until) = evidence.valid_until() {

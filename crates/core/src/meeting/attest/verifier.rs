@@ -175,7 +175,9 @@ impl Verifier {
                 cx.endpoint.refusals.add(rejection(cx, vec![error.to_string()]));
                 return Err(error);
             }
-            Appraised::Undecided(reasons) => {
+            Appraised::Undecided(finding, reasons) => {
+                // Whatever the rule comes to, hearsay that gives the peer another profile is false.
+                add_finding(cx, finding);
                 let reasons = reasons.iter().map(|it| format!("could not be checked: {it}"));
                 let refusal = Refusal { rejected: false, ..rejection(cx, reasons.collect()) };
                 refuse(cx, refusal, "the verifier's policy gave no answer in time".into());
