@@ -46,3 +46,12 @@ pub use formats::period::CLOCK_SKEW;
 pub use registry::Registry;
 pub use verifier::{Binding, Context, Verified, Verifier};
 pub use zeroize::Zeroizing;
+
+/// The X.509 reader, which the node crate uses for members' certificates. It is no part of the
+/// public interface, and may change in any release.
+#[doc(hidden)]
+pub mod x509 {
+    pub use crate::formats::x509::contents::Contents;
+    pub use crate::formats::x509::name::{Attribute, attributes, describe};
+    pub use crate::formats::x509::request::RequestedKey;
+}

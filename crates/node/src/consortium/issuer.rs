@@ -4,12 +4,11 @@ use std::time::{Duration, SystemTime};
 
 use aws_lc_rs::signature::Ed25519KeyPair;
 use careful_whisper_core::{Identity, MemberId, PublicKey};
+use careful_whisper_evidence::x509::RequestedKey;
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, KeyUsagePurpose,
     PublicKeyData, SignatureAlgorithm,
 };
-use x509_cert::der::Encode;
-use x509_cert::spki::SubjectPublicKeyInfoOwned;
 use zeroize::Zeroizing;
 
 use crate::member::certificate::Certificate;
@@ -40,10 +39,8 @@ impl SubjectKey {
     }
 
     /// `None` if a member could not sign with such a key.
-    pub(super) fn from_spki(spki: &SubjectPublicKeyInfoOwned) -> Option<Self> {
-        let der = spki.to_der().ok()?;
-        let bits = spki.subject_public_key.as_bytes()?;
-        let is_rsa = aws_lc_rs::rsa::PublicEncryptingKey::from_der(&der).is_ok();
+    pub(super) fn from_spki(RequestedKey { spki, bits }: &RequestedKey) -> Option<Self> {
+        let is_rsa = aws_lc_rs::rsa::PublicEncryptingKey::from_der(spki).is_ok();
         let curves = [
             &rcgen::PKCS_ED25519,
             &rcgen::PKCS_ECDSA_P256_SHA256,
@@ -53,7 +50,7 @@ impl SubjectKey {
         let algorithms = curves.into_iter().chain(is_rsa.then_some(&rcgen::PKCS_RSA_SHA256));
         algorithms
             .map(|algorithm| Self { algorithm, bits: bits.to_vec() })
-            .find(|key| key.subject_public_key_info() == der)
+            .find(|key| key.subject_public_key_info() == *spki)
     }
 }
 

@@ -222,7 +222,7 @@ impl Consortium {
     /// member under that CA.
     pub fn identify(&self, certificate: &Path) -> Result<MemberId, Error> {
         let mut chain = pem::certificates(certificate)?;
-        let is_ca = |it: &Certificate| it.is_ca || self.0.authorities.include(it);
+        let is_ca = |it: &Certificate| it.is_ca() || self.0.authorities.include(it);
         let Some(own) = chain.iter().position(|it| !is_ca(it)) else {
             let has_issued = |ca: &Certificate| {
                 chain.iter().any(|other| other.issuer == ca.subject && other.spki != ca.spki)
@@ -233,7 +233,8 @@ impl Consortium {
         let own = chain.remove(own);
         let now = Timestamp::from(SystemTime::now());
         let membership = |time| self.0.authorities.member(&own, &chain, time);
-        let membership = membership(now).or_else(|why| membership(own.not_before).map_err(|_| why));
+        let membership =
+            membership(now).or_else(|why| membership(own.not_before()).map_err(|_| why));
         membership.map(|it| it.member).map_err(|why| Error::file(certificate, why))
     }
 

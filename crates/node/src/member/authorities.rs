@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use careful_whisper_core::Membership;
 use rustls::SignatureScheme;
-use rustls::pki_types::{CertificateDer, SignatureVerificationAlgorithm, TrustAnchor, UnixTime};
+use rustls::pki_types::{SignatureVerificationAlgorithm, TrustAnchor, UnixTime};
 use webpki::aws_lc_rs as algorithms;
 use webpki::{EndEntityCert, ExtendedKeyUsageValidator, KeyPurposeIdIter};
 
@@ -61,14 +61,15 @@ impl Authorities {
     }
 
     pub(crate) fn add(&mut self, certificate: &Certificate) -> Result<(), String> {
-        let is_old_root = certificate.is_version_1 && certificate.subject == certificate.issuer;
-        if !certificate.is_ca && !is_old_root {
+        let is_old_root = certificate.is_version_1 && certificate.is_self_issued();
+        if !certificate.is_ca() && !is_old_root {
             return Err(format!(
                 "{certificate} is not a CA's (it lacks basicConstraints CA:TRUE); `authorities` \
                  takes the certificates of those who issue members' certificates"
             ));
         }
-        let anchor = webpki::anchor_from_trusted_cert(&certificate.der)
+        let der = certificate.for_webpki();
+        let anchor = webpki::anchor_from_trusted_cert(&der)
             .map_err(|error| format!("{certificate} cannot be used: {error}"))?;
         self.anchors.push(anchor.to_owned());
         self.certificates.push(certificate.clone());
@@ -118,26 +119,26 @@ impl Authorities {
         others: &[Certificate],
         now: Timestamp,
     ) -> Result<Membership, String> {
-        if leaf.is_ca || self.include(leaf) {
+        if leaf.is_ca() || self.include(leaf) {
             return Err(format!(
                 "{leaf} is a CA's, and cannot be a member's; issue one with \
                  basicConstraints=CA:FALSE and a key of its own"
             ));
         } else if leaf.subject.is_empty() {
             return Err("the member certificate has an empty subject, so it names nobody".into());
-        } else if !leaf.may_sign {
+        } else if !leaf.may_sign_data() {
             return Err(format!("the keyUsage of {leaf} lacks digitalSignature"));
         }
-        let starts = others.iter().chain([leaf]).map(|certificate| certificate.not_before);
+        let starts = others.iter().chain([leaf]).map(|certificate| certificate.not_before());
         let time = starts.filter(|&start| start <= now + SKEW).fold(now, Timestamp::max);
         let path = self.path(leaf, others, time).map_err(|error| explain(&error, leaf, now))?;
         let chain = || [leaf].into_iter().chain(path.intermediates.iter().copied());
-        if let Some(reserved) = chain().find(|certificate| !certificate.may_authenticate) {
+        if let Some(reserved) = chain().find(|certificate| !certificate.may_authenticate()) {
             return Err(format!(
                 "the critical extendedKeyUsage of {reserved} has neither clientAuth nor serverAuth"
             ));
         }
-        let until = chain().map(|it| it.not_after).fold(Timestamp::NEVER, Timestamp::min);
+        let until = chain().map(|it| it.not_after()).fold(Timestamp::NEVER, Timestamp::min);
         let issuers = path.intermediates.iter().copied().chain([path.authority]);
         let issuer = path.intermediates.first().unwrap_or(&path.authority);
         let member = leaf.member(&issuer.spki);
@@ -157,10 +158,10 @@ impl Authorities {
             .collect();
         let as_signed: Vec<&dyn SignatureVerificationAlgorithm> =
             as_signed.iter().map(|it| it as _).collect();
-        let intermediates: Vec<_> =
-            others.iter().map(|it| CertificateDer::from(&*it.der)).collect();
+        let intermediates: Vec<_> = others.iter().map(Certificate::for_webpki).collect();
+        let as_received = leaf.for_webpki();
         let end =
-            EndEntityCert::try_from(restated.as_ref().map_or(&leaf.der, |it| &it.certificate))?;
+            EndEntityCert::try_from(restated.as_ref().map_or(&as_received, |it| &it.certificate))?;
         let time = UnixTime::since_unix_epoch(Duration::from_secs(time.as_secs()));
         let path = end.verify_for_usage(
             &as_signed,
@@ -171,7 +172,8 @@ impl Authorities {
             None,
             None,
         )?;
-        let ours = |on_path: &webpki::Cert<'_>| others.iter().find(|it| it.der == on_path.der());
+        let ours =
+            |on_path: &webpki::Cert<'_>| others.iter().find(|it| it.for_webpki() == on_path.der());
         let anchor = self.anchors.iter().position(|anchor| anchor == path.anchor());
         Ok(Issuers {
             intermediates: path.intermediate_certificates().filter_map(ours).collect(),

@@ -62,7 +62,7 @@ impl Credentials {
         authorities: Authorities,
     ) -> Result<Self, String> {
         // A root is of no use to a peer, who has it or does not trust it.
-        chain.retain(|it| it.subject != it.issuer || !authorities.include(it));
+        chain.retain(|it| !it.is_self_issued() || !authorities.include(it));
         chain.insert(0, own);
         if chain.len() > MAX_CHAIN
             || chain.iter().map(|it| it.der.len()).sum::<usize>() > MAX_CHAIN_BYTES

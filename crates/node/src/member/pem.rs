@@ -6,12 +6,10 @@ use std::sync::Arc;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use careful_whisper_core::text;
+use careful_whisper_evidence::x509::RequestedKey;
 use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::{PemObject, SectionKind};
 use rustls::sign::SigningKey;
-use x509_cert::der::Decode;
-use x509_cert::request::CertReq;
-use x509_cert::spki::SubjectPublicKeyInfoOwned;
 use zeroize::Zeroizing;
 
 use super::certificate::Certificate;
@@ -107,13 +105,10 @@ pub(crate) fn private_key(path: &Path) -> Result<Arc<dyn SigningKey>, Error> {
 }
 
 /// A public key, bare or in a certificate request.
-pub(crate) fn public_key(path: &Path) -> Result<SubjectPublicKeyInfoOwned, Error> {
+pub(crate) fn public_key(path: &Path) -> Result<RequestedKey, Error> {
     let sections =
         Content::read(path)?.sections(&[SectionKind::PublicKey, SectionKind::Csr], path)?;
-    let key = sections.first().and_then(|der| {
-        let requested = CertReq::from_der(der).map(|request| request.info.public_key);
-        requested.or_else(|_| SubjectPublicKeyInfoOwned::from_der(der)).ok()
-    });
+    let key = sections.first().and_then(|der| RequestedKey::parse(der));
     key.ok_or_else(|| {
         Error::file(path, "expected a certificate request or a public key, in PEM or DER")
     })

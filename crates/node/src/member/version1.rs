@@ -3,10 +3,10 @@
 //! webpki reads only version 3. A version 1 certificate means the same as one of version 3 with no
 //! extensions, so webpki is shown that, and the signature is checked on the bytes as received.
 
+use der::{AnyRef, Decode, Encode, Reader, SliceReader, Tag};
 use rustls::pki_types::{
     AlgorithmIdentifier, CertificateDer, InvalidSignature, SignatureVerificationAlgorithm,
 };
-use x509_cert::der::{AnyRef, Decode, Encode, Reader, SliceReader, Tag};
 
 /// `[0] EXPLICIT INTEGER 2`.
 const VERSION_3: &[u8] = b"\xa0\x03\x02\x01\x02";

@@ -192,3 +192,28 @@ impl ExternalCondition for Rego {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use careful_whisper_core::{Fingerprint, Platform};
+
+    use super::*;
+
+    fn error_of(body: &str) -> ConditionError {
+        let source = format!("package rule\ndefault match := false\nmatch if {{\n{body}\n}}");
+        let no_claims: [(&str, Claim); 0] = [];
+        let profile =
+            Profile::new(Platform::TPM, Fingerprint::from_bytes([1; 32]), true, no_claims);
+        compile("rule.rego", source, &[]).unwrap().evaluate(&profile.unwrap()).unwrap_err()
+    }
+
+    #[test]
+    fn only_running_out_of_time_is_worth_another_try() {
+        let loops =
+            ('a'..='l').map(|name| format!("some {name} in [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]\n"));
+        let endless =
+            String::from_iter(loops) + "a + b + c + d + e + f + g + h + i + j + k + l < 0";
+        assert!(matches!(error_of(&endless), ConditionError::Transient(_)));
+        assert!(matches!(error_of("1 / 0 > 0"), ConditionError::Permanent(_)));
+    }
+}

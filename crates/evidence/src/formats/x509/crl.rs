@@ -1,7 +1,8 @@
 //! Certificate revocation lists (RFC 5280, section 5.1).
 
 use super::asn1::{self, INTEGER, SEQUENCE};
-use super::certificate::{Signed, are_ignorable, common_name};
+use super::contents::{Signed, are_ignorable};
+use super::name::common_name;
 use crate::formats::period::Period;
 
 #[derive(Debug)]

@@ -1,9 +1,9 @@
 //! The mark in every name that an emulated vendor certifies.
 
+use super::Certificate;
 use super::asn1::{Oid, SET, UTF8_STRING, element, object, sequence};
-use super::{COMMON_NAME, Certificate};
+use super::name::{COMMON_NAME, ORGANISATION};
 
-const ORGANISATION: Oid = Oid::new_unwrap("2.5.4.10");
 /// The organisation in every emulated name. A root's fingerprint covers it, so it cannot be shed.
 const MARK: &str = "Careful Whisper emulation, no hardware";
 

@@ -2,10 +2,14 @@
 
 pub(crate) mod asn1;
 mod certificate;
+pub(crate) mod contents;
 mod crl;
 mod key;
 pub(crate) mod mark;
+pub(crate) mod name;
+pub(crate) mod request;
 
-pub(crate) use certificate::{BASIC_CONSTRAINTS, COMMON_NAME, Certificate, KEY_USAGE, Signed};
+pub(crate) use certificate::Certificate;
+pub(crate) use contents::{BASIC_CONSTRAINTS, Contents, KEY_USAGE, Signed};
 pub(crate) use crl::Crl;
 pub(crate) use key::{Curve, PublicKey, Scheme, Signature, SignatureId, oid};

@@ -52,19 +52,17 @@ mod with_rego {
 
     use super::*;
 
-    fn profile(snp: Option<Claim>) -> Profile {
+    /// The reasons for refusing a profile with this `tcb.snp`; empty if it is accepted.
+    fn refusal(policy: &Policy, snp: Option<Claim>) -> String {
         let schema = Registry::built_in().get(&Platform::SEV_SNP).unwrap().schema();
         let defaults = schema
             .claims
             .iter()
             .filter_map(|spec| Some((spec.name.clone(), spec.defaults.first()?.clone())));
         let claims = defaults.chain(snp.map(|snp| ("tcb.snp".into(), snp)));
-        Profile::new(Platform::SEV_SNP, Fingerprint::from_bytes([1; 32]), true, claims).unwrap()
-    }
-
-    /// The reasons for refusing a profile with this `tcb.snp`; empty if it is accepted.
-    fn refusal(policy: &Policy, snp: Option<Claim>) -> String {
-        let judgement = policy.judge(&profile(snp), None);
+        let profile =
+            Profile::new(Platform::SEV_SNP, Fingerprint::from_bytes([1; 32]), true, claims);
+        let judgement = policy.judge(&profile.unwrap(), None);
         assert_eq!(judgement.is_accepted(), judgement.reasons.is_empty());
         judgement.reasons.iter().map(ToString::to_string).collect()
     }
@@ -120,9 +118,6 @@ mod with_rego {
             for policy in both(body) {
                 let refusal = refusal(&policy, Some(Claim::Number(24)));
                 assert!(refusal.contains(message), "{body}: {refusal}");
-                // Only a timeout may end otherwise at the next try.
-                let reasons = policy.judge(&profile(Some(Claim::Number(24))), None).reasons;
-                assert_eq!(reasons.iter().any(|it| it.is_transient), body == endless, "{body}");
             }
         }
     }
