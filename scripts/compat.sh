@@ -2,7 +2,7 @@
 # Holds the working tree to the promises made by the release: its peers, files and programs keep working.
 #
 # Usage: scripts/compat.sh [CHECK]...     network, stored, surface, api or programs; all by default
-# Needs Python 3.11 and the release's commit in the git history.
+# Needs Python 3.11, openssl, and the release's commit in the git history.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

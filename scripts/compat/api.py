@@ -22,16 +22,20 @@ INTERNAL_TRAITS = ("Freeze", "StructuralPartialEq", "UnsafeUnpin", "TrivialClone
 Item = dict[str, Any]
 
 
-def document(tree: str, crate: str) -> Item:
-    """The crate's JSON, which stable rustdoc gives only when asked as a nightly one would be."""
-    name = f"careful_whisper_{crate}"
-    command = ["cargo", "rustdoc", "--quiet", "--lib", "-p", f"careful-whisper-{crate}", "--"]
-    flags = ["-Z", "unstable-options", "--output-format", "json"]
-    subprocess.run(command + flags, cwd=tree, env={**os.environ, "RUSTC_BOOTSTRAP": name}, check=True)
-    path = Path(os.environ["CARGO_TARGET_DIR"], "doc", f"{name}.json")
-    parsed: Item = json.loads(path.read_text())
-    path.unlink()
-    return parsed
+def document(tree: str) -> dict[str, Item]:
+    """Each crate's JSON, which stable rustdoc gives only when told to act as a nightly one."""
+    target = Path(os.environ["CARGO_TARGET_DIR"])
+    # Only rustdoc is told. Were cargo to see the variable, it would build every dependency again.
+    rustdoc = target / "compat" / "rustdoc"
+    rustdoc.write_text('#!/bin/sh\nRUSTC_BOOTSTRAP=1 exec rustdoc "$@"\n')
+    rustdoc.chmod(0o755)
+    settings = {"RUSTDOC": str(rustdoc), "RUSTDOCFLAGS": "-Z unstable-options --output-format json"}
+    paths = {crate: target / "doc" / f"careful_whisper_{crate}.json" for crate in CRATES}
+    for path in paths.values():
+        path.unlink(missing_ok=True)
+    command = ["cargo", "doc", "--quiet", "--workspace", "--lib", "--no-deps"]
+    subprocess.run(command, cwd=tree, env={**os.environ, **settings}, check=True)
+    return {crate: json.loads(path.read_text()) for crate, path in paths.items()}
 
 
 def plain(value: Any) -> Any:
@@ -114,16 +118,16 @@ class Crate:
             yield f"{path} implements {text(trait)} for {text(block['for'])}"
 
 
-def public_facts(tree: str, crate: str) -> set[str]:
-    documented = Crate(document(tree, crate))
-    return set(documented.facts(documented.root, crate))
+def public_facts(documented: Item, name: str) -> set[str]:
+    crate = Crate(documented)
+    return set(crate.facts(crate.root, name))
 
 
 def main() -> None:
-    old_tree, new_tree = sys.argv[1:]
+    old, new = (document(tree) for tree in sys.argv[1:])
     for crate in CRATES:
-        released = public_facts(old_tree, crate)
-        lost = sorted(released - public_facts(new_tree, crate))
+        released = public_facts(old[crate], crate)
+        lost = sorted(released - public_facts(new[crate], crate))
         require(not lost, "no longer true:\n" + "\n".join(lost))
         print(f"{crate}: all {len(released)} facts about its public items hold")
 

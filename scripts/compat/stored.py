@@ -1,6 +1,7 @@
 """What the release wrote opens whole in the new binary. Usage: stored.py OLD_BINARY NEW_BINARY"""
 
 import re
+import subprocess
 import sys
 import tomllib
 from typing import Any
@@ -120,6 +121,24 @@ def check_consortium(fleet: Fleet, old: str, new: str) -> None:
     fleet.run(old, "consortium", "id", "newcomer.pem", *CONSORTIUM)
 
 
+def check_member_ids(fleet: Fleet, old: str, new: str) -> None:
+    """Denials and revocations name members by an ID, which follows from the certificate's name."""
+
+    def openssl(words: str) -> None:
+        command = ["openssl", *words.split()]
+        subprocess.run(command, cwd=fleet.folder, check=True, capture_output=True)
+
+    openssl("req -x509 -newkey ed25519 -nodes -keyout maker.key -subj /CN=maker -out maker.pem")
+    path = fleet.folder / "consortium.toml"
+    path.write_text(path.read_text().replace('-ca.pem"', '-ca.pem", "maker.pem"'))
+    for name in ("/CN=unit", "/C=DE/O=Müller/CN=unit", "/CN=a+O=longer+OU=b/serialNumber=7"):
+        openssl(f"req -newkey ed25519 -nodes -keyout unit.key -utf8 -subj {name} -out unit.csr")
+        openssl("x509 -req -in unit.csr -CA maker.pem -CAkey maker.key -out unit.pem")
+        identify = ("consortium", "id", "unit.pem", *CONSORTIUM)
+        ids = [fleet.run(binary, *identify) for binary in (old, new)]
+        require(holds(ids[1], ids[0]), f"the member {name} has another ID: {ids}")
+
+
 def check_rejoining(fleet: Fleet, new: str) -> None:
     fleet.serve_keys(new)
     fleet.start(0, new)
@@ -142,6 +161,7 @@ def main() -> None:
             check_store(fleet, new, known)
             if mode != "open":
                 check_consortium(fleet, old, new)
+                check_member_ids(fleet, old, new)
             check_rejoining(fleet, new)
         print(f"{mode}: the store, keys, policy and configuration open whole")
 

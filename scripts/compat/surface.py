@@ -14,7 +14,6 @@ from typing import Any
 
 from fleet import PATIENCE, Fleet, require, until
 
-OPENAPI = "crates/node/src/api/openapi.json"
 PROSE = ("description", "summary", "info")
 ROUTES = ("status", "overview", "peers", "refusals", "revocations", "jwks.json")
 
@@ -112,10 +111,15 @@ def compare(what: str, old: Iterator[str], new: Iterator[str]) -> None:
     print(f"all {len(released)} {what} are there")
 
 
+def openapi(tree: str) -> Any:
+    [path] = Path(tree, "crates/node/src").rglob("openapi.json")
+    return json.loads(path.read_text())
+
+
 def main() -> None:
     old, new, old_tree, new_tree = sys.argv[1:]
     compare("commands and flags", commands_and_flags(old), commands_and_flags(new))
-    old_api, new_api = (json.loads(Path(tree, OPENAPI).read_text()) for tree in (old_tree, new_tree))
+    old_api, new_api = openapi(old_tree), openapi(new_tree)
     compare("facts about routes", described(old_api, "API"), described(new_api, "API"))
     compare("JSON fields and metrics", answers(old, new), answers(new, old))
 
