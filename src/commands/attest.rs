@@ -56,7 +56,8 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
 }
 
 fn save(attester: &dyn Attester, user_data: &[u8; 64], folder: &Path) -> Result<Saved> {
-    let (file, endorsements) = (folder.join("evidence.bin"), folder.join("endorsements"));
+    let file = folder.join("evidence.bin");
+    let endorsements = folder.join("endorsements");
     ensure!(
         !file.exists() && !endorsements.exists(),
         "{} holds evidence already; choose another folder",
@@ -86,7 +87,8 @@ fn save(attester: &dyn Attester, user_data: &[u8; 64], folder: &Path) -> Result<
 }
 
 fn describe(saved: &Saved) -> String {
-    let (evidence, endorsements) = (saved.evidence.display(), saved.endorsements.display());
+    let evidence = saved.evidence.display();
+    let endorsements = saved.endorsements.display();
     let (kind, policy) = if saved.emulated { ("emulated ", " --policy POLICY") } else { ("", "") };
     format!(
         "Saved {kind}{} evidence. Check it with:\n  careful-whisper verify {evidence} --endorsements {endorsements}{policy}\n",

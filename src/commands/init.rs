@@ -63,7 +63,8 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
     let emulation = Emulation::generate(&args.platforms)?;
     let configs: Vec<PathBuf> =
         (0..nodes).map(|node| dir.join(format!("node-{node}.toml"))).collect();
-    let (policy, key) = (dir.join("policy.toml"), dir.join("operator.key"));
+    let policy = dir.join("policy.toml");
+    let key = dir.join("operator.key");
     let vendors: Vec<PathBuf> =
         emulation.vendors.iter().map(|vendor| dir.join(vendor_file(vendor))).collect();
     let members: Vec<[PathBuf; 2]> = (0..if args.mode == Mode::Open { 0 } else { nodes })
@@ -120,7 +121,8 @@ fn write(path: &Path, text: &str) -> Result<()> {
 }
 
 fn node_config(node: usize, first_port: u16, mode: Mode, vendor: &Vendor) -> String {
-    let (port, vendor) = (usize::from(first_port) + node, vendor_file(vendor));
+    let port = usize::from(first_port) + node;
+    let vendor = vendor_file(vendor);
     let seeds = if node == 0 { String::new() } else { format!("\"127.0.0.1:{first_port}\"") };
     format!(
         r#"# Node {node} of an EMULATED network. Paths are relative to this file.

@@ -46,7 +46,8 @@ fn builder(args: &Args) -> Result<Builder> {
 }
 
 pub fn run(args: Args, output: Output) -> Result<Answer> {
-    let (builder, address) = (builder(&args)?, &args.address);
+    let builder = builder(&args)?;
+    let address = &args.address;
     let runtime = tokio::runtime::Runtime::new()?;
     let inspection = runtime.block_on(builder.inspect(address));
     // A name server that hangs must not keep the process alive.

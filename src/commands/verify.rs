@@ -48,7 +48,8 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
             (reasons, verified.claims())
         }
     };
-    let (accepted, verified) = (reasons.is_empty(), outcome.as_ref().ok());
+    let accepted = reasons.is_empty();
+    let verified = outcome.as_ref().ok();
     let report = Report {
         verdict: if accepted { "accept" } else { "reject" },
         platform,
@@ -110,7 +111,8 @@ fn cautions(profile: &Profile, registry: &Registry) -> Vec<String> {
         if let Some(found) =
             profile.claim(&spec.name).filter(|found| !spec.defaults.contains(found))
         {
-            let (name, usual) = (&spec.name, &spec.defaults[0]);
+            let name = &spec.name;
+            let usual = &spec.defaults[0];
             cautions.push(format!(
                 "{name} is {found}, not {usual}; a rule refuses that unless it allows it"
             ));

@@ -28,7 +28,8 @@ pub struct Emulation {
 
 impl Emulation {
     pub fn generate(Platforms { platforms }: &Platforms) -> Result<Self> {
-        let (registry, mut vendors) = (Registry::built_in(), Vec::<Vendor>::new());
+        let registry = Registry::built_in();
+        let mut vendors = Vec::<Vendor>::new();
         for name in platforms.iter().map(|name| name.trim()) {
             let Some(platform) =
                 registry.platforms().find(|known| known.as_str().eq_ignore_ascii_case(name))
@@ -65,8 +66,8 @@ impl Emulation {
              operators = [\"{operator}\"]\n"
         );
         for vendor in &self.vendors {
-            let (platform, rule) =
-                (vendor.platform(), vendor.allow_rule(&Guest::new(CODE, "any"))?);
+            let platform = vendor.platform();
+            let rule = vendor.allow_rule(&Guest::new(CODE, "any"))?;
             text += &format!(
                 "\n# EMULATED: `root` is a throwaway root, with no hardware behind it.\n\
                  [[allow]]\nname = \"{platform} nodes\"\n{}\n",

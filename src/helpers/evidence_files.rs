@@ -55,7 +55,8 @@ impl EvidenceFiles {
                 .with_context(|| format!("{} is not a trust anchor", shown(path)))?;
         }
         let bytes = read(&self.file)?;
-        let (mut files, mut warnings) = (Vec::new(), Vec::new());
+        let mut files = Vec::new();
+        let mut warnings = Vec::new();
         for path in &self.endorsements {
             let paths = if path.is_dir() { list(path, &mut warnings)? } else { vec![path.clone()] };
             for path in paths {
@@ -108,7 +109,8 @@ fn shown(path: &Path) -> String {
 }
 
 fn read(path: &Path) -> Result<Vec<u8>> {
-    let (mut content, limit) = (Vec::new(), Evidence::MAX_FILE_BYTES);
+    let mut content = Vec::new();
+    let limit = Evidence::MAX_FILE_BYTES;
     let mut take = |source: &mut dyn Read| source.take(limit as u64 + 1).read_to_end(&mut content);
     let size = if path == "-" {
         take(&mut std::io::stdin())

@@ -155,7 +155,8 @@ impl MasterKey {
     }
 
     fn holds(&self, weighted: &[(Scalar, &Equation)]) -> bool {
-        let (mut on_base, mut on_master) = (Scalar::ZERO, Scalar::ZERO);
+        let mut on_base = Scalar::ZERO;
+        let mut on_master = Scalar::ZERO;
         let mut terms = Vec::with_capacity(weighted.len() * 2 + 2);
         for (weight, equation) in weighted {
             let on_key = weight * equation.challenge;
@@ -164,7 +165,8 @@ impl MasterKey {
             terms.extend([(*weight, equation.commitment), (on_key, equation.key_commitment)]);
         }
         terms.extend([(on_base, RISTRETTO_BASEPOINT_POINT), (on_master, self.point)]);
-        let (scalars, points) = (terms.iter().map(|term| term.0), terms.iter().map(|term| term.1));
+        let scalars = terms.iter().map(|term| term.0);
+        let points = terms.iter().map(|term| term.1);
         RistrettoPoint::vartime_multiscalar_mul(scalars, points).is_identity()
     }
 }
@@ -257,8 +259,8 @@ impl EpochKey {
         epoch: Epoch,
         bytes: &[u8; 64],
     ) -> Option<Self> {
-        let (commitment, secret) =
-            (*bytes.first_chunk()?, Zeroizing::new(scalar(*bytes.last_chunk()?)?));
+        let commitment = *bytes.first_chunk()?;
+        let secret = Zeroizing::new(scalar(*bytes.last_chunk()?)?);
         let identity = identity(network, member, node, epoch);
         let public =
             point(commitment)? + master.key_challenge(&commitment, &identity) * master.point;

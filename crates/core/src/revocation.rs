@@ -139,8 +139,9 @@ impl Revocation {
     /// Reads one. The signature is checked when a node is given it.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, DecodeError> {
         let mut reader = Reader(bytes);
-        let (signer, issued_at, is_list) =
-            (PublicKey(reader.array()?), reader.time()?, reader.bool()?);
+        let signer = PublicKey(reader.array()?);
+        let issued_at = reader.time()?;
+        let is_list = reader.bool()?;
         let targets =
             reader.list(MAX_REVOCATION_TARGETS, "the number of targets", Target::decode)?;
         reader.array::<64>()?;
@@ -195,7 +196,8 @@ impl Revocation {
 
     /// A later list makes a revocation needless only by repeating it, so nothing is ever undone.
     pub(crate) fn covers(&self, other: &Self) -> bool {
-        let (this, other) = (&self.0, &other.0);
+        let this = &self.0;
+        let other = &other.0;
         this.is_list
             && this.signer == other.signer
             && this.issued_at >= other.issued_at

@@ -100,7 +100,7 @@ pub fn parse_duration(text: &str) -> Result<Duration, TextError> {
 
 /// Writes a duration, to the millisecond, as [`parse_duration`] reads it.
 pub fn format_duration(duration: Duration) -> String {
-    let mut left = crate::time::millis(duration);
+    let mut left = u64::try_from(duration.as_millis()).unwrap_or(u64::MAX);
     let mut text = String::new();
     for (unit, scale) in UNITS {
         if left >= scale {

@@ -198,7 +198,8 @@ impl Vendor {
         let (mut mint, vcek) = self.hardware(guest)?;
         if let Some(key) = self.0.vtpm_key.clone() {
             let is_tdx = self.0.saved.silicon == Platform::TDX;
-            mint = azure::emulate::paravisor(mint, is_tdx, key, guest.clone());
+            let silicon = if is_tdx { azure::Silicon::Tdx } else { azure::Silicon::SevSnp };
+            mint = azure::emulate::paravisor(mint, silicon, key, guest.clone());
         }
         Ok((mint, vcek))
     }

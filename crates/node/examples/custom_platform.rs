@@ -132,9 +132,11 @@ fn serve(listener: &TcpListener, key: &hmac::Key) -> Result<(), Box<dyn Error>> 
 async fn main() -> Result<(), Box<dyn Error>> {
     let platform: Platform = "token".parse()?;
     let new_key = || hmac::Key::generate(hmac::HMAC_SHA256, &aws_lc_rs::rand::SystemRandom::new());
-    let (key, firmware) = (new_key()?, digest::digest(&digest::SHA256, b"firmware 1.0"));
+    let key = new_key()?;
+    let firmware = digest::digest(&digest::SHA256, b"firmware 1.0");
     let listener = TcpListener::bind("127.0.0.1:0")?;
-    let (service, makers_key) = (listener.local_addr()?, key.clone());
+    let service = listener.local_addr()?;
+    let makers_key = key.clone();
     std::thread::spawn(move || {
         serve(&listener, &makers_key).map_err(|error| eprintln!("service: {error}"))
     });

@@ -52,7 +52,8 @@ async fn main() -> Result<()> {
     let admit = Admit::rules(["client"]);
     let acceptor = TlsAcceptor::from(Arc::new(server.server_config(admit.clone())?));
     let listener = TcpListener::bind("127.0.0.1:0").await?;
-    let (address, node) = (listener.local_addr()?, server.clone());
+    let address = listener.local_addr()?;
+    let node = server.clone();
     tokio::spawn(async move {
         while let Ok((socket, _)) = listener.accept().await {
             tokio::spawn(greet(node.clone(), acceptor.clone(), admit.clone(), socket));

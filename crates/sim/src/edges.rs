@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use careful_whisper_core::text::{self, TextError, printable};
 
-use crate::graph::Edge;
-use crate::settings::MAX_NODES;
+pub(crate) const MAX_NODES: usize = 1_000_000;
+
+pub(crate) type Edge = [u32; 2];
 
 /// The names that a header may give its two columns, in lower case and without punctuation.
 const HEADERS: [[&str; 2]; 9] = [
@@ -81,7 +82,8 @@ impl<'a> Row<'a> {
 
     /// The text without a comment, or the attributes that networkx writes in braces.
     fn content(self) -> &'a str {
-        let (mut is_quoted, mut previous) = (false, ' ');
+        let mut is_quoted = false;
+        let mut previous = ' ';
         let end = self.text.find(|character| {
             is_quoted ^= character == '"';
             let follows_space = std::mem::replace(&mut previous, character).is_whitespace();
@@ -157,7 +159,9 @@ fn header<'a>(
     if let Some((..FIRST_DOUBTFUL_HEADER, columns)) = known {
         return Ok(Some(columns));
     }
-    let (mut all_numbers, mut others, mut others_connect) = (true, BTreeSet::new(), false);
+    let mut all_numbers = true;
+    let mut others = BTreeSet::new();
+    let mut others_connect = false;
     for row in rest {
         for field in row.fields()?.into_iter().filter(|field| !field.is_empty()).take(2) {
             if fields.iter().take(2).any(|name| Name::new(name) == Name::new(field)) {
@@ -196,7 +200,8 @@ impl EdgeList {
         let first = rows.clone().next().ok_or(EdgeListError::Empty)?;
         let columns = header(first, rows.clone().skip(1))?;
 
-        let (mut places, mut edges) = (HashMap::<Name<'_>, u32>::new(), Vec::new());
+        let mut places = HashMap::<Name<'_>, u32>::new();
+        let mut edges = Vec::new();
         for row in rows.skip(usize::from(columns.is_some())) {
             // Files that were joined end to end repeat their header.
             if columns.is_some() && row.text.trim_start_matches('\u{feff}') == first.text {

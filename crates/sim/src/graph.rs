@@ -5,15 +5,14 @@ use std::sync::Arc;
 
 use rand::RngExt;
 
-use crate::trial::Random;
+use crate::edges::Edge;
+use crate::network::Random;
 use crate::{Settings, Topology};
 
 pub(crate) const EDGE_PROBABILITY: f64 = 0.05;
 const RING_DEGREE: u32 = 4;
 const REWIRING_PROBABILITY: f64 = 0.1;
 const EDGES_OF_NEW_NODE: u32 = 2;
-
-pub(crate) type Edge = [u32; 2];
 
 #[derive(Debug)]
 pub(crate) struct Graph {
@@ -103,7 +102,8 @@ fn watts_strogatz(nodes: u32, random: &mut Random) -> Vec<Edge> {
 fn barabasi_albert(nodes: u32, random: &mut Random) -> Vec<Edge> {
     let mut edges: Vec<Edge> = (1..=EDGES_OF_NEW_NODE).map(|leaf| [0, leaf]).collect();
     for node in EDGES_OF_NEW_NODE + 1..nodes {
-        let (ends, mut targets) = (edges.as_flattened(), BTreeSet::new());
+        let ends = edges.as_flattened();
+        let mut targets = BTreeSet::new();
         while targets.len() < EDGES_OF_NEW_NODE as usize {
             targets.insert(ends[random.random_range(0..ends.len())]);
         }

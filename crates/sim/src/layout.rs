@@ -4,7 +4,7 @@ use rand::seq::SliceRandom;
 
 use crate::bits::Bits;
 use crate::graph::Graph;
-use crate::trial::Random;
+use crate::network::Random;
 use crate::{Partition, Settings};
 
 #[derive(Debug)]
@@ -20,7 +20,8 @@ pub(crate) struct Layout {
 impl Layout {
     pub(crate) fn new(settings: &Settings, random: &mut Random) -> Self {
         let graph = Graph::new(settings, random);
-        let (nodes, kinds) = (graph.nodes, settings.platforms.len());
+        let nodes = graph.nodes;
+        let kinds = settings.platforms.len();
         let mut platforms: Vec<usize> = (0..nodes).map(|node| node % kinds).collect();
         platforms.shuffle(random);
         let mut choose = |mut among: Vec<usize>, count: usize, chosen: &mut Bits| {
@@ -29,7 +30,8 @@ impl Layout {
                 chosen.insert(node);
             }
         };
-        let (mut bridges, mut compromised) = (Bits::new(nodes), Bits::new(nodes));
+        let mut bridges = Bits::new(nodes);
+        let mut compromised = Bits::new(nodes);
         choose((0..nodes).collect(), settings.compromised_count(), &mut compromised);
         for platform in 0..kinds {
             let members: Vec<usize> =
@@ -73,7 +75,8 @@ impl Layout {
         let mut has_grown = true;
         while std::mem::take(&mut has_grown) {
             self.graph.for_each_edge(|a, b| {
-                let (ours, theirs) = (groups.root(a), groups.root(b));
+                let ours = groups.root(a);
+                let theirs = groups.root(b);
                 has_grown |= self.can_check(a, b) && groups.known[ours].insert(b);
                 has_grown |= self.can_check(b, a) && groups.known[theirs].insert(a);
                 if ours != theirs

@@ -16,11 +16,14 @@
 
 mod bits;
 mod edges;
+mod error;
 mod exact;
 mod graph;
 mod layout;
 mod model;
+mod network;
 pub mod paper;
+mod platform;
 mod plot;
 mod report;
 mod resources;
@@ -29,37 +32,8 @@ mod settings;
 mod trial;
 
 pub use edges::{EdgeList, EdgeListError};
+pub use error::Error;
 pub use report::{Report, Round};
 pub use resources::Resources;
 pub use runner::run;
 pub use settings::{Join, Partition, Settings, Topology, Variant};
-
-/// Why a simulation gave no result.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    /// A setting is out of range, or two do not go together.
-    #[error("{0}")]
-    Settings(String),
-    /// Even one trial at a time would not fit.
-    #[error(
-        "one trial would need about {} MiB of memory, and {} MiB is free; use fewer nodes",
-        needed >> 20,
-        free >> 20
-    )]
-    Memory {
-        /// The estimate, in bytes.
-        needed: u64,
-        /// What [`Resources`] allows, in bytes.
-        free: u64,
-    },
-    /// The protocol did what it never should between well-formed nodes.
-    #[error("the protocol failed, which is a bug: {0}")]
-    Protocol(String),
-}
-
-impl Error {
-    fn protocol(cause: impl std::fmt::Display) -> Self {
-        Self::Protocol(cause.to_string())
-    }
-}

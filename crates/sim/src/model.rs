@@ -4,7 +4,7 @@ use rand::RngExt;
 
 use crate::bits::Bits;
 use crate::layout::Layout;
-use crate::trial::{Network, Random, Tally};
+use crate::network::{Network, Random, Tally};
 use crate::{Error, Settings, Variant};
 
 const FILTER_BITS: usize = 512;
@@ -64,7 +64,8 @@ impl<'a> Model<'a> {
 
     /// Gives the verifier what the prover knows, and returns the bytes that the paper charges.
     fn sync(&mut self, verifier: usize, prover: usize) -> usize {
-        let (ours, theirs) = (&self.nodes[verifier], &self.nodes[prover]);
+        let ours = &self.nodes[verifier];
+        let theirs = &self.nodes[prover];
         let missing = theirs.trusted.without(&ours.trusted).filter(|&node| node != verifier);
         let (news, bytes): (Vec<usize>, _) = match self.settings.variant {
             Variant::Bloom => {

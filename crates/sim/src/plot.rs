@@ -168,12 +168,13 @@ impl Chart {
         let points = || self.series.iter().flat_map(|series| &series.points);
         let x = Scale::new(self.x, points().map(|point| point.0), true);
         let y = Scale::new(self.y, points().map(|point| point.1), false);
-        let (width, height) =
-            (PANEL[0] - MARGINS[0] - MARGINS[2], PANEL[1] - MARGINS[1] - MARGINS[3]);
+        let width = PANEL[0] - MARGINS[0] - MARGINS[2];
+        let height = PANEL[1] - MARGINS[1] - MARGINS[3];
         let at =
             |x: f64, y: f64| [left + MARGINS[0] + x * width, top + MARGINS[1] + (1.0 - y) * height];
         let shifted = |[x, y]: [f64; 2], right: f64, down: f64| [x + right, y + down];
-        let (middle, grid) = ("text-anchor=\"middle\"", "stroke=\"#e3e3e3\"");
+        let middle = "text-anchor=\"middle\"";
+        let grid = "stroke=\"#e3e3e3\"";
 
         let bold = "text-anchor=\"middle\" font-size=\"13\" font-weight=\"bold\"";
         let mut svg = text(shifted(at(0.5, 1.0), 0.0, -12.0), bold, &self.title);
@@ -221,7 +222,8 @@ impl Figure {
             left += 56.0 + 6.0 * series.name.chars().count() as f64;
         }
         for (index, chart) in self.charts.iter().enumerate() {
-            let (column, row) = (index % self.columns, index / self.columns);
+            let column = index % self.columns;
+            let row = index / self.columns;
             svg += &chart.draw([column as f64 * PANEL[0], HEADER + row as f64 * PANEL[1]]);
         }
         svg + "</svg>\n"

@@ -7,8 +7,9 @@ use careful_whisper_core::text::format_duration;
 use careful_whisper_core::{Mode, Platform};
 
 use crate::exact::INVENTED_BY_EACH;
+use crate::network::Tally;
 use crate::plot::{Axis, Chart, Figure, Series, grouped, percent};
-use crate::trial::{Tally, Trial};
+use crate::trial::Trial;
 use crate::{Join, Settings, Variant};
 
 /// An estimate for a mutual TLS 1.3 handshake with raw Ed25519 keys. The two X25519MLKEM768 key
@@ -104,7 +105,8 @@ fn round(settings: &Settings, trials: &[Trial], index: usize) -> Round {
 
 impl Report {
     pub(crate) fn new(settings: &Settings, trials: &[Trial]) -> Self {
-        let (rounds, last) = (settings.rounds, settings.rounds - 1);
+        let rounds = settings.rounds;
+        let last = settings.rounds - 1;
         let by_round: Vec<Round> =
             (0..rounds).map(|index| round(settings, trials, index)).collect();
         let total = |of: fn(&Tally) -> u64| mean(trials, |trial| of(&trial.rounds[last]) as f64);

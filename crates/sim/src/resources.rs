@@ -84,7 +84,8 @@ pub(crate) fn trial_memory(settings: &Settings) -> u64 {
 }
 
 fn exact_memory(settings: &Settings) -> f64 {
-    let (nodes, rounds) = (settings.node_count() as f64, settings.rounds as f64);
+    let nodes = settings.node_count() as f64;
+    let rounds = settings.rounds as f64;
     let rounds_in_a_life = settings.lifetime.div_duration_f64(settings.round_time);
     let renews = rounds > rounds_in_a_life / 2.0;
     let departed = settings.churn * nodes * rounds;

@@ -2,8 +2,9 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use crate::network::Tally;
 use crate::resources::trial_memory;
-use crate::trial::{self, Tally, Trial};
+use crate::trial::{self, Trial};
 use crate::{Error, Report, Resources, Round, Settings};
 
 /// Runs an experiment. `progress` is called after every round, [`Settings::steps`] times in all.

@@ -9,9 +9,9 @@ use careful_whisper_core::limits::MAX_LIFETIME;
 use careful_whisper_core::text::{format_duration, printable};
 use careful_whisper_core::{Mode, Platform};
 
+use crate::edges::MAX_NODES;
 use crate::{EdgeList, Error};
 
-pub(crate) const MAX_NODES: usize = 1_000_000;
 /// Every round of every trial is kept until the report is made.
 const MAX_ROUNDS_IN_ALL: u128 = 2_000_000;
 /// Several hours' work.
@@ -159,7 +159,8 @@ impl FromStr for Partition {
     fn from_str(text: &str) -> Result<Self, String> {
         let parse = || {
             let (first, last) = text.split_once('-')?;
-            let (first, last) = (first.trim().parse().ok()?, last.trim().parse().ok()?);
+            let first = first.trim().parse().ok()?;
+            let last = last.trim().parse().ok()?;
             (1..=last).contains(&first).then_some(Self { first, last })
         };
         parse().ok_or_else(|| {
@@ -285,7 +286,7 @@ impl Settings {
         } else if self.platforms.is_empty() || self.platforms.iter().enumerate().any(repeats) {
             Err("name at least one platform, and each only once".into())
         } else {
-            crate::exact::check_platforms(&self.platforms)
+            crate::platform::check(&self.platforms)
         }
     }
 

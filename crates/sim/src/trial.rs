@@ -8,33 +8,8 @@ use rustix::time::{ClockId, clock_gettime};
 use crate::exact::Exact;
 use crate::layout::Layout;
 use crate::model::Model;
+use crate::network::{Network, Random, Tally};
 use crate::{Error, Settings, Variant};
-
-/// Unlike rand's `StdRng`, it gives the same stream on every machine and in every release.
-pub(crate) type Random = rand::rngs::Xoshiro256PlusPlus;
-
-/// The state of trust after a round, and all that has been spent up to then.
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Tally {
-    /// Pairs of an honest node and a live honest node that it trusts.
-    pub(crate) trusted: u64,
-    /// Pairs of an honest node and a departed one that it still trusts.
-    pub(crate) stale: u64,
-    /// Pairs of an honest node and an invented one that it trusts.
-    pub(crate) wrong: u64,
-    pub(crate) attestations: u64,
-    pub(crate) handshakes: u64,
-    pub(crate) greeting_bytes: u64,
-    pub(crate) sync_bytes: u64,
-    pub(crate) attest_bytes: u64,
-}
-
-pub(crate) trait Network {
-    /// Whatever happens between rounds. They count from 1.
-    fn begin_round(&mut self, round: usize) -> Result<(), Error>;
-    fn meet(&mut self, pair: [usize; 2]) -> Result<(), Error>;
-    fn tally(&mut self) -> Tally;
-}
 
 #[derive(Debug)]
 pub(crate) struct Trial {
@@ -54,12 +29,14 @@ pub(crate) fn run(settings: &Settings, index: usize, progress: &dyn Fn()) -> Res
     let mut schedule = Random::seed_from_u64(settings.seed.wrapping_add(index as u64));
     let random = Random::from_rng(&mut schedule);
     let layout = Layout::new(settings, &mut schedule);
-    let (pairs, reachable) = (layout.pairs(), layout.reachable_pairs());
+    let pairs = layout.pairs();
+    let reachable = layout.reachable_pairs();
     let mut network: Box<dyn Network> = match settings.variant {
         Variant::Exact => Box::new(Exact::new(settings, &layout, random)?),
         _ => Box::new(Model::new(settings, &layout, random)),
     };
-    let (started, mut rounds) = (thread_time(), Vec::with_capacity(settings.rounds));
+    let started = thread_time();
+    let mut rounds = Vec::with_capacity(settings.rounds);
     for round in 1..=settings.rounds {
         network.begin_round(round)?;
         for _ in 0..settings.pairs {

@@ -31,7 +31,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args, output: Output) -> Result<()> {
-    let (name, consortium) = (args.name.trim(), args.target.open()?);
+    let name = args.name.trim();
+    let consortium = args.target.open()?;
     ensure!(
         args.out.is_some() || !name.contains('/'),
         "this name cannot be a file's; add --out PATH"
@@ -65,7 +66,8 @@ pub fn run(args: Args, output: Output) -> Result<()> {
 pub fn membership_table(consortium: &Consortium, certificate: &Path, key: &Path) -> String {
     // A JSON string is a TOML string too.
     let name = |path: &Path| Value::from(path.file_name().unwrap_or_default().to_string_lossy());
-    let (certificate, key) = (name(certificate), name(key));
+    let certificate = name(certificate);
+    let key = name(key);
     let authorities = list(consortium.authorities().iter().map(|path| name(path)));
     let mut table = format!(
         "[membership]\ncertificate = {certificate}\nkey = {key}\n\
@@ -73,7 +75,8 @@ pub fn membership_table(consortium: &Consortium, certificate: &Path, key: &Path)
          # The IDs of members that it does not.\ndeny = []\n"
     );
     if let Some(listen) = consortium.listen() {
-        let (master_key, generator_key) = (consortium.master_key(), consortium.generator_key());
+        let master_key = consortium.master_key();
+        let generator_key = consortium.generator_key();
         table += &format!(
             "# Every record must be signed under this key.\nmaster_key = \"{master_key}\"\n\
              # Where this node reaches the key generator, and the key that it must prove.\n\

@@ -28,7 +28,8 @@ pub fn run(args: Args, output: Output) -> Result<()> {
     })?;
     tokio::runtime::Runtime::new()?.block_on(async {
         let mut stop = Stop::listen()?;
-        let (generator, terms) = (consortium.serve(listen).await?, consortium.terms());
+        let generator = consortium.serve(listen).await?;
+        let terms = consortium.terms();
         tracing::info!(
             listen = %generator.address(),
             network = terms.network,

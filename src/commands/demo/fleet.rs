@@ -69,7 +69,8 @@ impl Plan {
     ) -> Result<Self> {
         let mut limits = Limits::default();
         // Both ends of every link are in this process.
-        let (files, count) = (daemon::raise_open_files(), nodes as u64);
+        let files = daemon::raise_open_files();
+        let count = nodes as u64;
         let links = files.saturating_sub(count + SPARE_FILES) / (2 * count);
         ensure!(
             links > 0,

@@ -66,7 +66,8 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
 }
 
 async fn demo(args: &Args, output: Output) -> Result<Answer> {
-    let (nodes, emulation) = (usize::from(args.nodes), Emulation::generate(&args.platforms)?);
+    let nodes = usize::from(args.nodes);
+    let emulation = Emulation::generate(&args.platforms)?;
     let pairs = (nodes * (nodes - 1)) as u64;
     let members = members::Members::enrol(args.mode, nodes + 1).await?;
     let plan = fleet::Plan::new(&emulation, nodes, args.all_pairs, members)?;
@@ -84,7 +85,8 @@ async fn demo(args: &Args, output: Output) -> Result<Answer> {
         .map(|page| page.local_addr())
         .transpose()?
         .map(|address| format!("http://{address}/"));
-    let (fleet, began) = (Fleet::default(), Instant::now());
+    let fleet = Fleet::default();
+    let began = Instant::now();
     tokio::select! {
         result = async { plan.start(&fleet, page).await?; std::future::pending::<Result<()>>().await } => result?,
         () = watch(&fleet, pairs, &progress) => {}

@@ -21,9 +21,11 @@ pub struct Args {
 }
 
 pub fn run(args: Args, output: Output) -> Result<Answer> {
-    let (operator, name) = (files::read_key(&args.key)?, args.file.display());
+    let operator = files::read_key(&args.key)?;
+    let name = args.file.display();
     let policy = PolicyFile::new(&args.file).require_pins().load(&Registry::built_in())?;
-    let (version, network) = (policy.version(), json!(policy.network()));
+    let version = policy.version();
+    let network = json!(policy.network());
     ensure!(
         version > 0,
         "{name}: a signed policy needs a version; add `version = 1` at the top, and raise it with each change"

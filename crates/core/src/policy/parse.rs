@@ -298,7 +298,9 @@ impl RuleReader<'_> {
                 }
                 let digits: Vec<String> =
                     lengths.iter().map(|length| (length * 2).to_string()).collect();
-                let (name, digits, found) = (&spec.name, digits.join(" or "), bytes.len() * 2);
+                let name = &spec.name;
+                let digits = digits.join(" or ");
+                let found = bytes.len() * 2;
                 Err(source.error(
                     value.span(),
                     format_args!("{name} has {digits} hex digits, and this has {found}"),

@@ -33,7 +33,8 @@ impl Filter {
 }
 
 fn probes(name: u64, bytes: usize) -> impl Iterator<Item = (usize, u8)> {
-    let (start, step) = (name as u32, (name >> 32) as u32);
+    let start = name as u32;
+    let step = (name >> 32) as u32;
     (0..PROBES).map(move |probe| {
         let bit =
             (u64::from(start.wrapping_add(step.wrapping_mul(probe))) * (bytes as u64 * 8)) >> 32;

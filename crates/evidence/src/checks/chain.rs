@@ -16,7 +16,8 @@ pub(crate) const fn pinned(hex: &str) -> Fingerprint {
     const fn digit(character: u8) -> u8 {
         if character <= b'9' { character - b'0' } else { character - b'a' + 10 }
     }
-    let (mut bytes, mut at) = ([0; 32], 0);
+    let mut bytes = [0; 32];
+    let mut at = 0;
     while at < bytes.len() {
         bytes[at] = digit(hex.as_bytes()[2 * at]) << 4 | digit(hex.as_bytes()[2 * at + 1]);
         at += 1;

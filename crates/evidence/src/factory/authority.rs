@@ -34,7 +34,8 @@ pub(crate) struct Subject {
 
 impl Subject {
     pub fn leaf(common_name: &str, key: &Key) -> Self {
-        let (name, spki) = (name(common_name), key.public.spki.clone());
+        let name = name(common_name);
+        let spki = key.public.spki.clone();
         let serial = sha256(&[&name[..], &spki].concat())[..16].to_vec();
         Self { name, spki, serial, extensions: Vec::new() }
     }
@@ -84,7 +85,8 @@ impl Authority {
         certificate: Option<Vec<u8>>,
     ) -> Result<Self, AttestError> {
         let subject = Subject::authority(common_name, &key);
-        let (name, serial) = (subject.name.clone(), subject.serial.clone());
+        let name = subject.name.clone();
+        let serial = subject.serial.clone();
         let mut root = Self { key, certificate: Vec::new(), serial, name, period };
         root.certificate = certificate.map_or_else(|| root.issue(&subject), Ok)?;
         Ok(root)
@@ -123,7 +125,8 @@ impl Authority {
         edition: &Edition,
         serials: impl IntoIterator<Item = &'a Vec<u8>>,
     ) -> Result<Vec<u8>, AttestError> {
-        let (from, until) = (time(edition.period.from)?, time(edition.period.until)?);
+        let from = time(edition.period.from)?;
+        let until = time(edition.period.until)?;
         let entries: Vec<_> =
             serials.into_iter().map(|serial| sequence(&[integer(serial), from.clone()])).collect();
         let mut fields =

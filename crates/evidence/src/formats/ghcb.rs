@@ -7,12 +7,15 @@ use super::reader::{Reader, is_zero};
 pub(crate) fn certificate_table(table: &[u8]) -> Vec<&[u8]> {
     const MAX_ENTRIES: usize = 16;
     let read = || {
-        let (mut reader, mut entries, mut room) = (Reader(table), Vec::new(), table.len());
+        let mut reader = Reader(table);
+        let mut entries = Vec::new();
+        let mut room = table.len();
         while entries.len() <= MAX_ENTRIES {
             if is_zero(reader.take(16)?) {
                 return Some(entries);
             }
-            let (offset, length) = (reader.le32()? as usize, reader.le32()? as usize);
+            let offset = reader.le32()? as usize;
+            let length = reader.le32()? as usize;
             // Entries that overlap could multiply the bytes to parse and remember.
             room = room.checked_sub(length)?;
             entries.push(table.get(offset..)?.get(..length)?);

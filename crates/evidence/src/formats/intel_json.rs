@@ -65,7 +65,8 @@ impl Document {
 
 /// Undoes pretty-printing. Intel signs compact JSON, and what is read is what is then verified.
 fn compact(json: &str) -> String {
-    let (mut in_string, mut escaped) = (false, false);
+    let mut in_string = false;
+    let mut escaped = false;
     let keep = |&character: &char| {
         in_string ^= character == '"' && !escaped;
         escaped = character == '\\' && !escaped;

@@ -69,7 +69,9 @@ impl Writer {
 /// Reads exactly one `TPMT_SIGNATURE`.
 pub(crate) fn signature(bytes: &[u8]) -> Option<Signature> {
     let mut reader = Reader(bytes);
-    let (scheme, hash, first) = (reader.be16()?, hash_of(reader.be16()?)?, reader.be16_sized()?);
+    let scheme = reader.be16()?;
+    let hash = hash_of(reader.be16()?)?;
+    let first = reader.be16_sized()?;
     let signature = match scheme {
         alg::RSASSA => Signature { scheme: Scheme::Pkcs1, hash, bytes: first.into() },
         alg::RSAPSS => Signature { scheme: Scheme::Pss, hash, bytes: first.into() },
@@ -83,7 +85,9 @@ pub(crate) fn signature(bytes: &[u8]) -> Option<Signature> {
 pub(crate) fn public_area(bytes: &[u8]) -> Option<(PublicKey, bool)> {
     let inner = Reader(bytes).be16_sized().filter(|inner| inner.len() + 2 == bytes.len());
     let mut reader = Reader(inner.unwrap_or(bytes));
-    let (kind, _name_hash, attributes) = (reader.be16()?, hash_of(reader.be16()?)?, reader.be32()?);
+    let kind = reader.be16()?;
+    let _name_hash = hash_of(reader.be16()?)?;
+    let attributes = reader.be32()?;
     let _policy = reader.be16_sized()?;
     let skip_choice = |reader: &mut Reader<'_>, details| {
         let chosen = reader.be16()? != alg::NULL;
@@ -94,7 +98,8 @@ pub(crate) fn public_area(bytes: &[u8]) -> Option<(PublicKey, bool)> {
     skip_choice(&mut reader, 2)?;
     let key = match kind {
         alg::RSA => {
-            let (_bits, exponent) = (reader.be16()?, reader.be32()?);
+            let _bits = reader.be16()?;
+            let exponent = reader.be32()?;
             let exponent = if exponent == 0 { 65537 } else { exponent };
             PublicKey::from_rsa(reader.be16_sized()?, &exponent.to_be_bytes())
         }

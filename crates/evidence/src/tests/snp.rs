@@ -77,7 +77,8 @@ fn azures_report_must_be_the_paravisors_and_both_parts_must_be_fresh() {
     let azure = |vmpl, in_report: [u8; 64], in_quote: [u8; 64]| {
         let wrap = |mint| {
             let (hcl_report, _) =
-                azure::emulate::report(&mint, false, &ak.public, &in_report).unwrap();
+                azure::emulate::report(&mint, azure::Silicon::SevSnp, &ak.public, &in_report)
+                    .unwrap();
             let quoted = quote(&ak, &guest(), &in_quote).unwrap();
             let bundle = Bundle {
                 message: quoted.message,

@@ -33,6 +33,14 @@ impl Failure {
     }
 }
 
+/// Which edition of Intel's TCB documents to ask for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Baseline {
+    InForce,
+    /// The one that Intel has announced, and does not yet enforce.
+    Announced,
+}
+
 pub(super) struct Client {
     agent: ureq::Agent,
     amd: String,
@@ -71,21 +79,20 @@ impl Client {
         Ok(Self { agent: config.build().new_agent(), amd, intel, root_crl })
     }
 
-    fn url(&self, need: &Need, early: bool) -> String {
+    fn url(&self, need: &Need, baseline: Baseline) -> String {
         let url = match need {
             Need::IntelRootCrl => self.root_crl.clone(),
             _ => format!("{}{}", if need.is_amd() { &self.amd } else { &self.intel }, need.path()),
         };
-        if early {
+        if baseline == Baseline::Announced {
             format!("{url}{}update=early", if url.contains('?') { '&' } else { '?' })
         } else {
             url
         }
     }
 
-    /// `early` asks for the baseline that Intel has announced but does not yet enforce.
-    pub fn get(&self, need: &Need, early: bool) -> Result<Document, Failure> {
-        let url = self.url(need, early);
+    pub fn get(&self, need: &Need, baseline: Baseline) -> Result<Document, Failure> {
+        let url = self.url(need, baseline);
         let failed = |error: ureq::Error| {
             Failure::Other(format!("{url}: {}", printable(&error.to_string())))
         };
@@ -177,12 +184,12 @@ mod tests {
             client(None).unwrap(),
             client(Some("https://cache:8081/sgx/certification/v4/")).unwrap(),
         );
-        assert_eq!(pcs.url(&Need::IntelRootCrl, false), INTEL_ROOT_CRL);
+        assert_eq!(pcs.url(&Need::IntelRootCrl, Baseline::InForce), INTEL_ROOT_CRL);
         assert_eq!(
-            pccs.url(&Need::IntelRootCrl, false),
+            pccs.url(&Need::IntelRootCrl, Baseline::InForce),
             "https://cache:8081/sgx/certification/v4/rootcacrl"
         );
-        let early = pcs.url(&Need::IntelQeIdentity { tee: Tee::Tdx }, true);
+        let early = pcs.url(&Need::IntelQeIdentity { tee: Tee::Tdx }, Baseline::Announced);
         assert_eq!(
             early,
             "https://api.trustedservices.intel.com/tdx/certification/v4/qe/identity?update=early"

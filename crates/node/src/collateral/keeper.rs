@@ -8,7 +8,7 @@ use careful_whisper_evidence::collateral::{Document, Need};
 use careful_whisper_evidence::{Anchors, Context, Fault, Registry, Verified};
 
 use super::cache::Cache;
-use super::client::{Client, Failure};
+use super::client::{Baseline, Client, Failure};
 use super::{Holdings, Options, now};
 use crate::Error;
 
@@ -93,7 +93,10 @@ impl Keeper {
             else {
                 continue;
             };
-            match client.get(&need, false).and_then(|document| with_expiry(document, holdings)) {
+            match client
+                .get(&need, Baseline::InForce)
+                .and_then(|document| with_expiry(document, holdings))
+            {
                 Ok((document, until)) => {
                     tracing::info!(document = %need, %until, "fetched collateral");
                     holdings.documents.retain(|held| held.need != need);
@@ -239,13 +242,14 @@ impl Keeper {
             Err(Fault::Revoked(_)) => Some("Revoked".into()),
             Err(_) => None,
         };
-        let (current, mut early) = (status(holdings)?, holdings.clone());
+        let current = status(holdings)?;
+        let mut early = holdings.clone();
         for need in holdings
             .needs
             .iter()
             .filter(|it| matches!(it, Need::IntelTcbInfo { .. } | Need::IntelQeIdentity { .. }))
         {
-            early.documents.push(client.get(need, true).ok()?);
+            early.documents.push(client.get(need, Baseline::Announced).ok()?);
         }
         Some((current, status(&early)?))
     }

@@ -72,7 +72,8 @@ fn one_line(error: impl ToString) -> String {
 
 fn tokens(name: &str, source: String) -> Result<Vec<Token>, String> {
     let source = Source::from_contents(name.into(), source).map_err(one_line)?;
-    let (mut lexer, mut tokens) = (Lexer::new(&source), Vec::new());
+    let mut lexer = Lexer::new(&source);
+    let mut tokens = Vec::new();
     loop {
         match lexer.next_token().map_err(one_line)? {
             Token(TokenKind::Eof, _) => return Ok(tokens),
@@ -107,7 +108,8 @@ fn claims_read(
     let specs = || schemas.iter().flat_map(|schema| &schema.claims);
     let mut claims = BTreeMap::new();
     for (index, Token(kind, word)) in tokens.iter().enumerate() {
-        let (line, word) = (word.line, word.text());
+        let line = word.line;
+        let word = word.text();
         if *kind != TokenKind::Ident {
             continue;
         }

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use careful_whisper_core::{Endpoint, NodeId, Standing, Timestamp};
 
 use crate::Settings;
-use crate::trial::Tally;
+use crate::network::Tally;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {

@@ -28,7 +28,8 @@ pub(super) struct Joining<'a> {
 }
 
 fn breadth_first(neighbours: &[Vec<u32>]) -> Vec<usize> {
-    let (mut order, mut seen) = (Vec::new(), Bits::new(neighbours.len()));
+    let mut order = Vec::new();
+    let mut seen = Bits::new(neighbours.len());
     let mut next = 0;
     for root in 0..neighbours.len() {
         order.extend(seen.insert(root).then_some(root));

@@ -4,9 +4,9 @@ use careful_whisper_core::{Channel, Meeting, Outcome, Role, Task, Timestamp};
 use rand::RngExt;
 
 use super::node::Node;
-use super::platform::{CREDENTIAL_BYTES, Machine, padded};
 use crate::Error;
-use crate::trial::{Random, Tally};
+use crate::network::{Random, Tally};
+use crate::platform::{CREDENTIAL_BYTES, Machine, padded};
 
 /// A million records take about a thousand turns.
 const MAX_TURNS: usize = 100_000;
@@ -110,7 +110,8 @@ impl Link {
 
     /// Returns whether `side` sent anything.
     fn turn(&mut self, side: usize, nodes: &mut [Node], wire: &mut Wire) -> Result<bool, Error> {
-        let (end, now) = (&mut self.ends[side], wire.now);
+        let end = &mut self.ends[side];
+        let now = wire.now;
         let places = [self.places[side], self.places[1 - side]];
         let [node, peer] = nodes.get_disjoint_mut(places).map_err(Error::protocol)?;
         let input = &mut wire.sent[1 - side];

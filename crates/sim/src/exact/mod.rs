@@ -4,16 +4,14 @@ mod census;
 mod joining;
 mod link;
 mod node;
-mod platform;
 
 use careful_whisper_core::Timestamp;
 use rand::RngExt;
 
 pub(crate) use node::INVENTED_BY_EACH;
-pub(crate) use platform::check_platforms;
 
 use crate::layout::Layout;
-use crate::trial::{Network, Random, Tally};
+use crate::network::{Network, Random, Tally};
 use crate::{Error, Join, Settings};
 use census::{Census, Kind};
 use joining::Joining;
@@ -116,7 +114,8 @@ impl Network for Exact<'_> {
         if !pair.iter().all(|&place| self.is_present(place)) {
             return Ok(());
         }
-        let (nodes, wire) = (&mut self.nodes, &mut self.wire);
+        let nodes = &mut self.nodes;
+        let wire = &mut self.wire;
         let revisions = |nodes: &[Node]| pair.map(|place| nodes[place].endpoint.revision());
         let before = revisions(nodes);
         Link::open(pair, false, nodes, wire).drive(nodes, wire)?;

@@ -11,9 +11,9 @@ use careful_whisper_core::{
 use rand::RngExt;
 
 use super::START;
-use super::platform::{self, Machine, NETWORK};
 use crate::layout::Layout;
-use crate::trial::Random;
+use crate::network::Random;
+use crate::platform::{self, Machine, NETWORK};
 use crate::{Error, Settings};
 
 /// How many nodes each compromised one makes up.

@@ -37,7 +37,8 @@ impl Signed {
     /// Also gives the signed fields, and the algorithm that one of them has to repeat.
     pub fn parse(der: &[u8]) -> Option<(Self, Nodes<'_>, &[u8])> {
         let mut parts = Nodes(der).sequence()?;
-        let (body, algorithm) = (parts.tagged(SEQUENCE)?, parts.tagged(SEQUENCE)?);
+        let body = parts.tagged(SEQUENCE)?;
+        let algorithm = parts.tagged(SEQUENCE)?;
         let signature = Signature::x509(algorithm, parts.tagged(BIT_STRING)?.bits()?);
         let signed = Self { message: body.raw.to_vec(), signature };
         parts.is_empty().then_some((signed, body.children(), algorithm.raw))

@@ -272,9 +272,13 @@ fn azures_vtpm_is_found_and_its_evidence_verifies() {
     {
         let (tpm, guest) = (Swtpm::start(), Guest::new("api", "one"));
         let ak = tpm.persist_key(0x8100_0003, "rsa2048:rsassa-sha256:null", "|restricted");
-        let (report, quote) =
-            azure::emulate::report(&vendor.hardware(&guest).unwrap().0, is_tdx, &ak, &USER_DATA)
-                .unwrap();
+        let (report, quote) = azure::emulate::report(
+            &vendor.hardware(&guest).unwrap().0,
+            if is_tdx { azure::Silicon::Tdx } else { azure::Silicon::SevSnp },
+            &ak,
+            &USER_DATA,
+        )
+        .unwrap();
         tpm.connect().nv_write(REPORT_INDEX, &report).unwrap();
 
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();

@@ -11,7 +11,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use careful_whisper_core::Platform;
 use serde_json::{Value, json};
 
-use super::{Bundle, Hcl};
+use super::{Bundle, Hcl, Silicon};
 use crate::devices::{Machine, Options};
 use crate::formats::digest::sha256;
 use crate::formats::encoding::from_base64;
@@ -106,7 +106,7 @@ impl Attester for Azure {
         })?;
         let hcl =
             Hcl::parse(&hcl_report).map_err(|fault| AttestError::Device(fault.to_string()))?;
-        let td_quote = if hcl.is_tdx {
+        let td_quote = if hcl.silicon == Silicon::Tdx {
             self.td_quote(&hcl.hardware_report[..TD_REPORT_SIZE])?
         } else {
             Vec::new()

@@ -3,7 +3,7 @@
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
-use super::{Bundle, Hcl};
+use super::{Bundle, Hcl, Silicon};
 use crate::AttestError;
 use crate::factory::{Guest, Key, Mint};
 use crate::formats::digest::sha256;
@@ -14,9 +14,9 @@ use crate::platforms::tpm::Quoted;
 use crate::platforms::tpm::emulate::quote;
 
 /// `ak` has to be an RSA key, which is too slow to make for each guest, so they all share one.
-pub(crate) fn paravisor(hardware: Mint, is_tdx: bool, ak: Key, guest: Guest) -> Mint {
+pub(crate) fn paravisor(hardware: Mint, silicon: Silicon, ak: Key, guest: Guest) -> Mint {
     Box::new(move |user_data| {
-        let (hcl_report, td_quote) = report(&hardware, is_tdx, &ak.public, user_data)?;
+        let (hcl_report, td_quote) = report(&hardware, silicon, &ak.public, user_data)?;
         let Quoted { message, signature, pcrs } = quote(&ak, &guest, user_data)?;
         let bundle = Bundle { message, signature, pcrs, hcl_report, td_quote, vcek: Vec::new() };
         Ok((bundle.to_json(), Vec::new()))
@@ -26,7 +26,7 @@ pub(crate) fn paravisor(hardware: Mint, is_tdx: bool, ak: Key, guest: Guest) -> 
 /// The HCL report that names `ak`, and the TD quote if there is one.
 pub(crate) fn report(
     hardware: &Mint,
-    is_tdx: bool,
+    silicon: Silicon,
     ak: &PublicKey,
     user_data: &[u8; 64],
 ) -> Result<(Vec<u8>, Vec<u8>), AttestError> {
@@ -35,10 +35,10 @@ pub(crate) fn report(
     let claims = Hcl::claims(&URL_SAFE_NO_PAD.encode(modulus), user_data);
     let report_data = padded(&sha256(&claims));
     let (signed, _) = hardware(&report_data)?;
-    if !is_tdx {
-        return Ok((Hcl::write(false, &signed, &claims), Vec::new()));
+    if silicon == Silicon::SevSnp {
+        return Ok((Hcl::write(silicon, &signed, &claims), Vec::new()));
     }
     // Of the TD report, only the type and the user data are filled in.
     let td_report = [&padded::<128>(&[0x81])[..], &report_data].concat();
-    Ok((Hcl::write(true, &td_report, &claims), signed))
+    Ok((Hcl::write(silicon, &td_report, &claims), signed))
 }

@@ -13,8 +13,15 @@ const SNP: u32 = 2;
 const TDX: u32 = 4;
 const AK_NAME: &str = "HCLAkPub";
 
+/// The TEE that the paravisor runs in.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Silicon {
+    SevSnp,
+    Tdx,
+}
+
 pub(crate) struct Hcl<'a> {
-    pub is_tdx: bool,
+    pub silicon: Silicon,
     /// An SEV-SNP report, or a TD report and padding. The latter proves nothing off its machine.
     pub hardware_report: &'a [u8],
     pub runtime: Value,
@@ -29,7 +36,8 @@ impl<'a> Hcl<'a> {
         let mut reader = Reader(bytes);
         let mut read = || {
             reader.take(HEADER_SIZE).filter(|header| header.starts_with(Self::MAGIC))?;
-            let (report, _size_and_version) = (reader.take(Report::SIZE)?, reader.take(8)?);
+            let report = reader.take(Report::SIZE)?;
+            let _size_and_version = reader.take(8)?;
             Some((report, reader.le32()?, reader.le32()?, reader.le32_sized()?))
         };
         let (hardware_report, kind, hash, claims) = read().ok_or_else(malformed)?;
@@ -44,16 +52,17 @@ impl<'a> Hcl<'a> {
             }
         };
         let runtime = serde_json::from_slice(claims).map_err(|_| malformed())?;
-        Ok(Self { is_tdx: kind == TDX, hardware_report, runtime, runtime_digest: hash.of(claims) })
+        let silicon = if kind == TDX { Silicon::Tdx } else { Silicon::SevSnp };
+        Ok(Self { silicon, hardware_report, runtime, runtime_digest: hash.of(claims) })
     }
 
     /// Writes one whose claims are hashed with SHA-256.
-    pub fn write(is_tdx: bool, hardware_report: &[u8], claims: &[u8]) -> Vec<u8> {
+    pub fn write(silicon: Silicon, hardware_report: &[u8], claims: &[u8]) -> Vec<u8> {
         let words =
             |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
         let size = claims.len() as u32;
-        let data = [words(&[size + 20, 1, if is_tdx { TDX } else { SNP }, 1, size]), claims.into()]
-            .concat();
+        let kind = if silicon == Silicon::Tdx { TDX } else { SNP };
+        let data = [words(&[size + 20, 1, kind, 1, size]), claims.into()].concat();
         let total = (HEADER_SIZE + Report::SIZE + data.len()) as u32;
         let mut report =
             [Self::MAGIC, &words(&[2, total, 2, 0, 0, 0, 0]), hardware_report].concat();

@@ -21,7 +21,7 @@ use crate::formats::reader::padded;
 use crate::needs::{Need, Product};
 use crate::{Binding, Fault};
 pub(crate) use bundle::Bundle;
-pub(crate) use hcl::Hcl;
+pub(crate) use hcl::{Hcl, Silicon};
 
 pub(crate) static AZURE: Definition = Definition {
     platform: Platform::AZURE,
@@ -61,14 +61,14 @@ pub(crate) fn verify(
     let bundle = Bundle::parse(bytes)?;
     let hcl = Hcl::parse(&bundle.hcl_report)?;
     let (quote, _) = Quote::parse(&bundle.message)?;
-    check.claim("tee", if hcl.is_tdx { "tdx" } else { "sev-snp" });
+    check.claim("tee", if hcl.silicon == Silicon::Tdx { "tdx" } else { "sev-snp" });
     quote.note(check);
     let user_data = hcl.user_data();
     check.show("runtime_user_data", user_data.as_ref().map(const_hex::encode));
     let secure_boot = hcl.runtime.pointer("/vm-configuration/secure-boot");
     check.claim("secure_boot", secure_boot.and_then(Value::as_bool) == Some(true));
 
-    let hardware = if hcl.is_tdx {
+    let hardware = if hcl.silicon == Silicon::Tdx {
         intel::verify_tdx(check, bundle.td_quote()?, held)?
     } else {
         held.add(&bundle.vcek)?;
@@ -109,7 +109,7 @@ pub(crate) fn needs(
 ) -> Result<Vec<Need>, Fault> {
     let bundle = Bundle::parse(bytes)?;
     let hcl = Hcl::parse(&bundle.hcl_report)?;
-    if hcl.is_tdx {
+    if hcl.silicon == Silicon::Tdx {
         return intel::needs(bundle.td_quote()?, &held);
     }
     held.add(&bundle.vcek)?;

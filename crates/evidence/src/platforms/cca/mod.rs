@@ -101,8 +101,8 @@ pub(crate) fn verify(
             _ => Err(Fault::malformed(what)),
         }
     };
-    let (platform, realm) =
-        (token(label::PLATFORM_TOKEN, CPAK.signs)?, token(label::REALM_TOKEN, REALM)?);
+    let platform = token(label::PLATFORM_TOKEN, CPAK.signs)?;
+    let realm = token(label::REALM_TOKEN, REALM)?;
     let challenge = note_realm(check, &realm.claims).ok_or_else(|| Fault::malformed(REALM))?;
     note_platform(check, &platform.claims).ok_or_else(|| Fault::malformed(CPAK.signs))?;
 

@@ -111,12 +111,14 @@ impl<'a> Quote<'a> {
         let signed = &bytes[..bytes.len() - reader.0.len()];
 
         let mut reader = Reader(reader.le32_sized()?);
-        let (signature, attestation_key) = (reader.array()?, reader.array()?);
+        let signature = reader.array()?;
+        let attestation_key = reader.array()?;
         if version > 3 {
             reader.le16().filter(|&kind| kind == DATA_QE_REPORT)?;
             reader = Reader(reader.le32_sized()?);
         }
-        let (qe_report, qe_signature) = (reader.array()?, reader.array()?);
+        let qe_report = reader.array()?;
+        let qe_signature = reader.array()?;
         let auth_size = reader.le16()?;
         let qe_auth_data = reader.take(auth_size.into())?;
         let pck_chain = match (reader.le16()?, reader.le32_sized()?) {

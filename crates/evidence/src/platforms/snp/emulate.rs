@@ -61,7 +61,8 @@ impl Amd {
     }
 
     pub fn shared_documents(&self, edition: &Edition) -> Result<Vec<Document>, AttestError> {
-        let (product, vlek) = (PRODUCT, false);
+        let product = PRODUCT;
+        let vlek = false;
         let chain = to_pem(&[&self.ask.certificate, &self.ark.certificate]);
         let crl =
             self.ark.crl(edition, edition.revokes_intermediate.then_some(&self.ask.serial))?;

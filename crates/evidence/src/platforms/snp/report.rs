@@ -51,7 +51,8 @@ impl<'a> Report<'a> {
     /// Reads the report at the start of `bytes`, and gives what follows it too.
     pub fn parse(bytes: &'a [u8]) -> Result<(Self, &'a [u8]), Fault> {
         let (report, rest) = bytes.split_first_chunk().ok_or_else(|| {
-            let (found, size) = (bytes.len(), Self::SIZE);
+            let found = bytes.len();
+            let size = Self::SIZE;
             Fault::Malformed(format!("the SEV-SNP report is truncated: {found} of {size} bytes"))
         })?;
         let report = Self(report);

@@ -210,7 +210,8 @@ fn text(extension: &[u8]) -> Option<String> {
 }
 
 fn note_guest(check: &mut Check<'_>, report: Report<'_>) {
-    let (policy, platform) = (report.number(at::POLICY), report.number(at::PLATFORM_INFO));
+    let policy = report.number(at::POLICY);
+    let platform = report.number(at::PLATFORM_INFO);
     check.show("version", report.number(at::VERSION));
     check.claim("measurement", report.bytes(at::MEASUREMENT));
     check.show_hex("report_data", report.bytes(at::REPORT_DATA));

@@ -83,7 +83,8 @@ impl Connection {
         self.stream.write_all(&head.raw(&body).0)?;
 
         // A device hands over a response in one read, and a socket in as many as it likes.
-        let (mut buffer, mut filled) = (Zeroizing::new(vec![0; MAX_RESPONSE]), 0);
+        let mut buffer = Zeroizing::new(vec![0; MAX_RESPONSE]);
+        let mut filled = 0;
         loop {
             match self.stream.read(&mut buffer[filled..])? {
                 0 => return Err(io::ErrorKind::UnexpectedEof.into()),
@@ -128,7 +129,8 @@ impl Connection {
             }
         };
         let parse = || {
-            let (mut reader, mut handle) = (Reader(&response), NO_HANDLE);
+            let mut reader = Reader(&response);
+            let mut handle = NO_HANDLE;
             if matches!(command, Command::CreatePrimary | Command::StartAuthSession) {
                 handle = reader.be32()?;
                 self.loaded.push(handle);
@@ -191,7 +193,8 @@ impl Connection {
         for some in wanted.chunks(8) {
             let part = Selection::new(some[0].0, some.iter().map(|&(_, index)| index));
             let read = |_, mut reader: Reader<'_>| {
-                let (_counter, _selection) = (reader.be32()?, Selection::read(&mut reader)?);
+                let _counter = reader.be32()?;
+                let _selection = Selection::read(&mut reader)?;
                 (0..reader.be32()?)
                     .map(|_| reader.be16_sized().map(Vec::from))
                     .collect::<Option<Vec<_>>>()
@@ -246,7 +249,8 @@ impl Connection {
     }
 
     pub fn nv_read(&mut self, index: u32) -> Result<Vec<u8>, AttestError> {
-        let (size, mut content) = (self.nv_size(index)?, Vec::new());
+        let size = self.nv_size(index)?;
+        let mut content = Vec::new();
         for offset in (0..size).step_by(NV_CHUNK.into()) {
             let parameters = Writer::default().u16(NV_CHUNK.min(size - offset)).u16(offset);
             content.extend(self.run(

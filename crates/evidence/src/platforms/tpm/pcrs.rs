@@ -176,7 +176,8 @@ impl Values {
 /// lie in little-endian memory.
 fn serialized(content: &[u8]) -> Option<BTreeMap<Pcr, Vec<u8>>> {
     let mut reader = Reader(content);
-    let (count, mut banks) = (reader.le32()?, reader.take(16 * 8)?.chunks(8));
+    let count = reader.le32()?;
+    let mut banks = reader.take(16 * 8)?.chunks(8);
     let selection = Selection::from_banks(count, || {
         let mut bank = Reader(banks.next()?);
         let (hash, [size]) = (bank.le16()?, bank.array()?);
@@ -184,7 +185,8 @@ fn serialized(content: &[u8]) -> Option<BTreeMap<Pcr, Vec<u8>>> {
     })?;
     let mut digests = Vec::new();
     for _ in 0..reader.le32()? {
-        let (count, slots) = (reader.le32()?, reader.take(8 * 66)?.chunks(66));
+        let count = reader.le32()?;
+        let slots = reader.take(8 * 66)?.chunks(66);
         for mut slot in slots.take(count as usize).map(Reader) {
             let size = slot.le16()?;
             digests.push(slot.take(size.into())?.to_vec());
@@ -207,7 +209,8 @@ fn json_map(content: &[u8]) -> Option<BTreeMap<Pcr, Vec<u8>>> {
 
 /// What `tpm2_pcrread` and `tpm2_quote` print: a bank's name, then a line for each PCR.
 fn listing(content: &[u8]) -> Option<BTreeMap<Pcr, Vec<u8>>> {
-    let (mut bank, mut values) = (None, BTreeMap::new());
+    let mut bank = None;
+    let mut values = BTreeMap::new();
     for (key, value) in
         std::str::from_utf8(content).ok()?.lines().filter_map(|line| line.split_once(':'))
     {

@@ -46,9 +46,12 @@ impl<'a> Quote<'a> {
             )));
         }
         let mut read = || {
-            let (_signer, nonce) = (reader.be16_sized()?, reader.be16_sized()?);
-            let (_clock, firmware) = (reader.take(CLOCK_INFO_SIZE)?, reader.take(8)?);
-            let (selection, digest) = (Selection::read(&mut reader)?, reader.be16_sized()?);
+            let _signer = reader.be16_sized()?;
+            let nonce = reader.be16_sized()?;
+            let _clock = reader.take(CLOCK_INFO_SIZE)?;
+            let firmware = reader.take(8)?;
+            let selection = Selection::read(&mut reader)?;
+            let digest = reader.be16_sized()?;
             let (signed, rest) = bytes.split_at(bytes.len() - reader.0.len());
             Some((Self { signed, nonce, firmware, selection, digest }, rest))
         };

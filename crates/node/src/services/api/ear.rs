@@ -82,7 +82,8 @@ fn claims(peer: &PeerInfo, issuer: &Issuer<'_>) -> Value {
     };
     let measured: Map<String, Value> =
         peer.profile.claims().map(|(name, claim)| (name.into(), json!(claim))).collect();
-    let (policy, label) = (issuer.policy, if is_emulated { "emulated-" } else { "" });
+    let policy = issuer.policy;
+    let label = if is_emulated { "emulated-" } else { "" };
     let appraisal = json!({
         "ear_status": status,
         "ear_trustworthiness_vector": by_category(|finding| json!(finding.1)),

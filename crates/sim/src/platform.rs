@@ -13,12 +13,12 @@ use careful_whisper_evidence::Registry;
 
 use crate::Error;
 
-pub(super) const NETWORK: &str = "simulation";
+pub(crate) const NETWORK: &str = "simulation";
 const ROOT: Fingerprint = Fingerprint::from_bytes([0x5a; 32]);
 /// An SEV-SNP report of 1,184 bytes with the VCEK, ASK and ARK of Milan in DER, rounded up.
 const EVIDENCE_BYTES: usize = 5900;
 /// A P-256 member certificate with a signature, roughly.
-pub(super) const CREDENTIAL_BYTES: usize = 600;
+pub(crate) const CREDENTIAL_BYTES: usize = 600;
 
 fn schemas(platforms: &[Platform]) -> Result<Vec<Schema>, String> {
     let registry = Registry::built_in();
@@ -31,7 +31,7 @@ fn schemas(platforms: &[Platform]) -> Result<Vec<Schema>, String> {
     platforms.iter().map(schema).collect()
 }
 
-pub(crate) fn check_platforms(platforms: &[Platform]) -> Result<(), String> {
+pub(crate) fn check(platforms: &[Platform]) -> Result<(), String> {
     schemas(platforms).map(drop)
 }
 
@@ -53,7 +53,7 @@ fn profile(schema: &Schema) -> Result<Profile, Error> {
 }
 
 /// Each platform's profile, and the policy that lets them all vouch.
-pub(super) fn fleet(
+pub(crate) fn fleet(
     platforms: &[Platform],
     lifetime: Duration,
 ) -> Result<(Vec<Profile>, Arc<Policy>), Error> {
@@ -78,22 +78,22 @@ pub(super) fn fleet(
 
 /// What a node's evidence shows.
 #[derive(Clone)]
-pub(super) struct Machine {
-    pub(super) profile: Profile,
-    pub(super) hardware: HardwareId,
+pub(crate) struct Machine {
+    pub(crate) profile: Profile,
+    pub(crate) hardware: HardwareId,
 }
 
 impl Machine {
-    pub(super) fn evidence(user_data: &[u8; 64]) -> Vec<u8> {
+    pub(crate) fn evidence(user_data: &[u8; 64]) -> Vec<u8> {
         padded(user_data, EVIDENCE_BYTES)
     }
 
-    pub(super) fn appraise(&self, evidence: Vec<u8>) -> Arc<dyn Appraisal> {
+    pub(crate) fn appraise(&self, evidence: Vec<u8>) -> Arc<dyn Appraisal> {
         Arc::new(Shown(self.clone(), evidence))
     }
 }
 
-pub(super) fn padded(binding: &[u8; 64], len: usize) -> Vec<u8> {
+pub(crate) fn padded(binding: &[u8; 64], len: usize) -> Vec<u8> {
     let mut bytes = binding.to_vec();
     bytes.resize(len, 0);
     bytes
