@@ -204,4 +204,5 @@ fn what_a_key_signs_after_it_has_left_the_policy_is_not_signed_again() {
     until("it has spread", || network.status(0)["revocations"] == 2);
     let ran = network.ask(0, &["revoke", "--reissue", old_key, "--key", "new.key"]);
     assert_eq!(ran.json()["targets"], serde_json::json!([format!("node {GHOST}")]));
+    assert!(ran.stderr.contains("left out 1 revocation"), "{}", ran.stderr);
 }

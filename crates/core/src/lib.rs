@@ -4,6 +4,8 @@
 //! and runs Connect, Verify, Attest and Sync. Time and randomness are arguments, so the daemon,
 //! the simulator and the tests all drive the same machine. To run a node, use
 //! `careful-whisper-node`.
+//!
+//! "Trust rule 4" and the like, in comments, are the numbered rules of `docs/threat-model.md`.
 
 mod address;
 mod codec;

@@ -124,9 +124,10 @@ fn named_targets(args: &Args, client: &Client) -> Result<BTreeSet<Target>> {
 
 /// All that an earlier key revoked. `old_key` is its public half, or the path of its file.
 fn revoked_by(old_key: &str, client: &Client, network: &str) -> Result<BTreeSet<Target>> {
-    let mut held: Vec<Value> = client.get(&["v1", "revocations", "held"])?;
-    // These came when the key had left the policy already, so a thief may have signed them.
-    held.retain(|revocation| revocation["state"] != "relayed");
+    let held: Vec<Value> = client.get(&["v1", "revocations", "held"])?;
+    // A relayed one came when the key had left the policy already, so a thief may have signed it.
+    let (relayed, held): (Vec<Value>, Vec<Value>) =
+        held.into_iter().partition(|revocation| revocation["state"] == "relayed");
     let mut earlier = history::from_node(&held)?;
     let file = Path::new(old_key);
     let signer: PublicKey = if file.exists() {
@@ -135,6 +136,14 @@ fn revoked_by(old_key: &str, client: &Client, network: &str) -> Result<BTreeSet<
     } else {
         old_key.parse().context("--reissue takes a public key, or a key file that exists")?
     };
+    let left_out = history::from_node(&relayed)?.into_iter().filter(|it| it.signer() == signer);
+    if let count @ 1.. = left_out.count() {
+        eprintln!(
+            "warning: left out {count} revocation(s) that reached this node while its policy did \
+             not name the old key. Read them with `careful-whisper revocations`, and revoke again \
+             any target that is yours."
+        );
+    }
     let targets = history::targets(&earlier, signer, network);
     ensure!(
         !targets.is_empty(),

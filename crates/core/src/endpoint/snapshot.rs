@@ -10,7 +10,7 @@ use crate::id::{HardwareId, NodeId};
 use crate::profile::Profile;
 use crate::record::Record;
 use crate::revocation::{Revocation, RevocationError};
-use crate::table::{Finding, HeldRecord, RecordCopy, Seen};
+use crate::table::{Finding, HeldRecord, Matches, RecordCopy, Seen};
 use crate::time::Timestamp;
 use crate::wire::batch::{Batch, BatchBuilder};
 
@@ -98,8 +98,9 @@ impl Endpoint {
     /// Takes back what [`Self::export_notes`] gave, after the revocations and the records.
     pub fn restore_notes(&mut self, notes: &[u8], now: Timestamp) -> Result<(), DecodeError> {
         let reader = &mut Reader(notes);
+        let matches = &mut Matches::default();
         let findings = reader.list(notes.len(), "the number of findings", |reader| {
-            Ok((NodeId(reader.array()?), reader.bool()?, self.decode_finding(reader)?))
+            Ok((NodeId(reader.array()?), reader.bool()?, self.decode_finding(reader, matches)?))
         })?;
         let origins = reader.list(notes.len(), "the number of revocations", |reader| {
             let key = u128::from_le_bytes(reader.array()?);
@@ -118,13 +119,17 @@ impl Endpoint {
         Ok(())
     }
 
-    fn decode_finding(&self, reader: &mut Reader<'_>) -> Result<Finding, DecodeError> {
+    fn decode_finding(
+        &self,
+        reader: &mut Reader<'_>,
+        matches: &mut Matches,
+    ) -> Result<Finding, DecodeError> {
         let at = reader.time()?;
         let seen = match reader.byte()? {
             REJECTED => Seen::Rejected,
             UNANSWERED => Seen::Unanswered,
             GENUINE => Seen::Genuine {
-                profile: self.table.matched(&Profile::decode(reader)?),
+                profile: matches.of(&Profile::decode(reader)?, self.table.catalog(), self.policy()),
                 hardware: reader.option(|reader| reader.array().map(HardwareId))?,
                 expires_at: reader.time()?,
             },

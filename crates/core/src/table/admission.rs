@@ -97,6 +97,7 @@ impl Table {
         let custody_fits = copy.custody.ids.len() <= MAX_CUSTODY;
 
         if let Some((place, held)) = self.same_record(candidate) {
+            // Too large a custody is no loss here, since the record is held already.
             return Ok(match held.improvement(&copy.custody, &self.catalog) {
                 Some(improvement) if custody_fits => Admission::BetterCopy(place, improvement),
                 _ => Admission::NothingNew,
@@ -107,7 +108,8 @@ impl Table {
             return Err(Declined::CustodyTooLarge);
         }
         // The record ran out here and the clock has since stepped back, or it was replaced. A
-        // neighbour that still holds it must not bring it back. Our own new attestation may.
+        // neighbour that still holds it must not bring it back, so here it counts as expired. Our
+        // own new attestation may.
         let key = candidate.key();
         if copy.custody.route() == Route::Relayed && self.tombstones.contains(key) {
             return Err(Declined::Expired);
@@ -118,7 +120,7 @@ impl Table {
             return Ok(Admission::NewRecord(key));
         }
         // A trusted node renews before its record ends. Were that declined, it would lose trust
-        // for no fault but our own want of room.
+        // only because our table is full.
         match self.record_renewed_by(candidate) {
             Some(replaces) if class == Class::Counting => Ok(Admission::Renewal { key, replaces }),
             _ => Err(Declined::Full),
@@ -184,7 +186,8 @@ impl Table {
         }
     }
 
-    /// The subject's record that ends first, among those whose loss the candidate makes good.
+    /// The subject's record that ends first, among those that the candidate can replace: it lasts
+    /// longer, and meets every rule that they meet.
     fn record_renewed_by(&self, candidate: &Candidate) -> Option<Place> {
         let ends_at = candidate.facts.counts_until(self.policy.lifetime());
         let renewed = self.records.about(candidate.facts.subject).filter(|(_, held)| {

@@ -44,6 +44,22 @@ pub(crate) struct Wish {
     pub(crate) until: Option<Timestamp>,
 }
 
+/// The answers of one pass over findings. Their profiles are not in the catalog, and many strangers
+/// may share one on which a rule's condition is slow.
+#[derive(Default)]
+pub(crate) struct Matches(BTreeMap<ProfileId, Arc<MatchedProfile>>);
+
+impl Matches {
+    pub(crate) fn of(
+        &mut self,
+        profile: &Profile,
+        catalog: &Catalog,
+        policy: &Policy,
+    ) -> Arc<MatchedProfile> {
+        self.0.entry(profile.id()).or_insert_with(|| catalog.matched(profile, policy)).clone()
+    }
+}
+
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Catalog {
     profiles: BTreeMap<ProfileId, Arc<MatchedProfile>>,

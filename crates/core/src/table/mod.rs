@@ -21,7 +21,7 @@ use smallvec::{SmallVec, smallvec};
 
 pub(crate) use admission::Candidate;
 pub use admission::Declined;
-pub(crate) use catalog::{Custody, Wish};
+pub(crate) use catalog::{Custody, Matches, Wish};
 pub(crate) use findings::{Finding, Seen};
 pub(crate) use held::{HeldRecord, RecordCopy};
 pub(crate) use news::Source;
@@ -312,7 +312,13 @@ impl Table {
     }
 
     /// Notes how an attestation of `subject` here ended, and judges its records by that.
-    pub(crate) fn add_finding(&mut self, subject: NodeId, finding: Finding, now: Timestamp) {
+    pub(crate) fn add_finding(&mut self, subject: NodeId, mut finding: Finding, now: Timestamp) {
+        // We refused it for its old collateral, and trust it on a voucher's newer record. Now it
+        // ignores our check. The refusal would outlast so mild a finding, and leave it trusted.
+        let was_refused = self.findings.get(subject).is_some_and(|it| it.is_adverse(&self.policy));
+        if finding.seen == Seen::Unanswered && was_refused && self.trusts(subject, now) {
+            finding.seen = Seen::Rejected;
+        }
         self.next_expiry = self.next_expiry.min(finding.ends_at(&self.policy));
         let has_changed = self.findings.add(subject, finding, &self.records, &self.policy);
         if has_changed && self.records.knows(subject) {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::admission::MAX_RECORDS_OF_SUBJECT;
-use super::catalog::Catalog;
+use super::catalog::{Catalog, Matches};
 use super::{Place, RecordCopy, Seen, Table};
 use crate::policy::{MatchedProfile, Policy};
 use crate::profile::Profile;
@@ -88,11 +88,12 @@ impl Table {
                 self.catalog.add(&held.matched, &copy.custody, &self.policy);
             }
         }
+        let mut matches = Matches::default();
         for finding in self.findings.iter_mut() {
             if let Seen::Genuine { profile, .. } = &mut finding.seen
                 && is_stale(profile)
             {
-                *profile = self.catalog.matched(&profile.profile, &self.policy);
+                *profile = matches.of(&profile.profile, &self.catalog, &self.policy);
             }
         }
     }

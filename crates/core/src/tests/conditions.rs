@@ -72,3 +72,18 @@ fn a_timeout_does_not_save_hearsay_that_the_evidence_disproves() {
     assert!(net.trusts(node, subject));
     assert!(net.reattest(node, subject).saw_mismatch(0) && !net.trusts(node, subject));
 }
+
+#[test]
+fn many_strangers_with_one_slow_profile_cost_one_try_at_a_reload_and_one_at_a_start() {
+    let (slow, conditional) = conditional();
+    let (mut net, strangers) = Net::of([2; 10], &policy(&[1, 2], &[], ""));
+    let node = net.add(1, &conditional);
+    for stranger in strangers {
+        net.meet(stranger, node);
+    }
+    slow.calls.store(0, SeqCst);
+    net.reload(node, &conditional);
+    assert_eq!(slow.calls.swap(0, SeqCst), 1);
+    super::snapshots::restart(&mut net, node);
+    assert_eq!(slow.calls.load(SeqCst), 1);
+}

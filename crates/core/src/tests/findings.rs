@@ -171,8 +171,8 @@ fn a_flood_of_forged_evidence_spares_what_cost_a_tee_or_overrode_a_record_before
     assert!(net.at(NODE).table.findings().get(net.id(refused)).is_some());
 }
 
-#[test]
-fn a_refusal_for_old_collateral_does_not_excuse_the_subject_from_spot_checks() {
+/// The node has refused the subject for its old collateral, and trusts it on the voucher's newer record.
+fn trusted_after_a_refusal() -> Net {
     let mut schemas = schemas();
     schemas[0].claims.push(ClaimSpec::new("edition", ClaimKind::Number).about_collateral());
     let text = "network = 'test'\nreattest_share = 1\n\
@@ -190,6 +190,23 @@ fn a_refusal_for_old_collateral_does_not_excuse_the_subject_from_spot_checks() {
     net.nodes[SUBJECT].profile = with_edition(2);
     gossip(&mut net);
     assert!(net.trusts(NODE, SUBJECT) && net.at(NODE).owes_spot_check(net.id(SUBJECT), net.now));
+    net
+}
+
+#[test]
+fn a_refusal_for_old_collateral_does_not_let_the_subject_ignore_a_spot_check() {
+    let mut net = trusted_after_a_refusal();
+    net.nodes[NODE].verdict = Some(Outcome::Failed("the evidence is malformed".into()));
+    net.meet(SUBJECT, NODE);
+    assert!(!net.trusts(NODE, SUBJECT));
+    net.nodes[NODE].verdict = None;
+    net.meet(SUBJECT, NODE);
+    assert!(net.trusts(NODE, SUBJECT));
+}
+
+#[test]
+fn a_refusal_for_old_collateral_does_not_excuse_the_subject_from_spot_checks() {
+    let mut net = trusted_after_a_refusal();
     net.meet(SUBJECT, NODE);
     assert!(!net.at(NODE).owes_spot_check(net.id(SUBJECT), net.now));
 }

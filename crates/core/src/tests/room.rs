@@ -1,4 +1,4 @@
-//! A node's own want of room, which is never held against an honest peer.
+//! A full table, which is never held against an honest peer.
 
 use super::net::*;
 use crate::*;

@@ -50,7 +50,7 @@ pub(super) enum Appraised {
 /// The one place that ties evidence to a connection. No platform or driver can skip it.
 pub(super) fn appraise(cx: &Context<'_>, round: Round, evidence: &dyn Appraisal) -> Appraised {
     // A rogue can pass on an honest node's evidence, or send ours back to us. Neither carries the
-    // user data for its own key and role on this connection (trust rule 4).
+    // user data for its own key and role on this connection (rule 4 in docs/threat-model.md).
     let user_data = cx.binding("attest", Party::Peer, &round.nonce);
     if !evidence.is_bound_to(&user_data) || *evidence.profile().platform() != round.platform {
         return Appraised::NotBound;
@@ -64,24 +64,25 @@ pub(super) fn appraise(cx: &Context<'_>, round: Round, evidence: &dyn Appraisal)
     // A host that holds the evidence back must not get a record that starts later for it.
     let attested_at = cx.now.min(round.began + endpoint.config.skew);
     let our_lifetime = lifetime(endpoint.policy(), evidence, attested_at);
-    let lasting = |lifetime| Facts::new(cx.peer(), hardware, attested_at, lifetime);
+    let facts_with_lifetime = |lifetime| Facts::new(cx.peer(), hardware, attested_at, lifetime);
     let facts = match endpoint.config.mode {
         // The subject has to sign the record, and signs none that is longer than its own policy's.
-        Mode::Hardened => lasting(our_lifetime.min(round.offer.lifetime)),
-        Mode::Open | Mode::Permissioned => lasting(our_lifetime),
+        Mode::Hardened => facts_with_lifetime(our_lifetime.min(round.offer.lifetime)),
+        Mode::Open | Mode::Permissioned => facts_with_lifetime(our_lifetime),
     };
     let address =
         round.offer.address.and_then(|it| it.seen_from(cx.session.channel.source.as_ref()));
     let record = Record { address, ..Record::new(facts, evidence.profile().clone()) };
 
-    let whole = endpoint.table.matched(evidence.profile());
-    // The subject has no say in how long this lasts, or it could soon have a false record back.
-    let finding = Finding::genuine(whole.clone(), &lasting(our_lifetime));
-    let judgement = endpoint.policy().judgement(attested_here(&whole, hardware));
+    let full = endpoint.table.matched(evidence.profile());
+    // The finding goes by our lifetime alone. A subject that offered one second would otherwise
+    // end it at once, and a false record of that subject would count again.
+    let finding = Finding::genuine(full.clone(), &facts_with_lifetime(our_lifetime));
+    let judgement = endpoint.policy().judgement(attested_here(&full, hardware));
     if judgement.is_accepted() {
-        let profile = profile_to_record(endpoint, &whole, hardware, &round.offer.omit);
+        let profile = profile_to_record(endpoint, &full, hardware, &round.offer.omit);
         Appraised::Accepted(Shown { record: Record { profile, ..record }, finding })
-    } else if whole.is_undecided {
+    } else if full.is_undecided {
         Appraised::Undecided(finding, judgement.reasons)
     } else {
         Appraised::Refused(Shown { record, finding }, judgement.reasons)
@@ -106,19 +107,19 @@ fn lifetime(policy: &Policy, evidence: &dyn Appraisal, attested_at: Timestamp) -
 /// second rule may pin such a claim to name a role, although the first admits the peer without it.
 fn profile_to_record(
     endpoint: &Endpoint,
-    whole: &MatchedProfile,
+    full: &MatchedProfile,
     hardware: Option<HardwareId>,
     omit: &[String],
 ) -> Profile {
     let policy = endpoint.policy();
-    let part = without_omitted(policy, &whole.profile, omit);
-    if part == whole.profile || whole.is_undecided {
-        return whole.profile.clone();
+    let reduced = without_omitted(policy, &full.profile, omit);
+    if reduced == full.profile || full.is_undecided {
+        return full.profile.clone();
     }
-    let part = endpoint.table.matched(&part);
+    let reduced = endpoint.table.matched(&reduced);
     let is_enough =
-        policy.loses_no_rule(attested_here(whole, hardware), attested_here(&part, hardware));
-    if is_enough { part.profile.clone() } else { whole.profile.clone() }
+        policy.loses_no_rule(attested_here(full, hardware), attested_here(&reduced, hardware));
+    if is_enough { reduced.profile.clone() } else { full.profile.clone() }
 }
 
 /// `profile` without those of the `omit` claims that its platform lets a subject leave out.

@@ -262,8 +262,8 @@ fn accept(cx: &mut Context<'_>, Passed { shown, warnings }: Passed) {
     cx.send(&Message::Result { refusal: None });
 }
 
-/// The peer's evidence has passed, and no record can be made, as for want of room or of a signing
-/// key. Those of its records that the evidence bears out go on counting.
+/// The peer's evidence has passed, and no record can be made, as when the table is full or a
+/// signing key is missing. Those of its records that the evidence bears out go on counting.
 fn pass_without_record(cx: &mut Context<'_>, finding: Finding, failure: Failure) {
     add_finding(cx, finding);
     failure.refuse(cx);

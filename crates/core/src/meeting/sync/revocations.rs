@@ -19,7 +19,7 @@ pub(super) struct Exchange {
     awaits_inventory: bool,
     /// Some have been taken, and the table has yet to be gone through, once for them all.
     has_unapplied: bool,
-    /// The last want of room, to be reported once for a whole run of revocations.
+    /// The last error that said there was no room, to be reported once for a whole run of revocations.
     overflow: Option<Event>,
 }
 

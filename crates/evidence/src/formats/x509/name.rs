@@ -2,7 +2,7 @@
 
 use careful_whisper_core::text::printable;
 
-use super::asn1::{Node, Nodes, OID, Oid};
+use super::asn1::{Node, Nodes, OID, Oid, SEQUENCE, SET};
 
 pub(crate) const COMMON_NAME: Oid = Oid::new_unwrap("2.5.4.3");
 pub(super) const ORGANISATION: Oid = Oid::new_unwrap("2.5.4.10");
@@ -30,20 +30,22 @@ pub struct Attribute<'a> {
 /// Every attribute, in DER's order; `None` if any part of the name is malformed.
 pub fn attributes(name: &[u8]) -> Option<Vec<Attribute<'_>>> {
     let mut attributes = Vec::new();
-    for set in whole(Nodes(name))? {
-        let mut members = whole(set.children())?;
+    for set in all_tagged(Nodes(name), SET)? {
+        let mut members = all_tagged(set.children(), SEQUENCE)?;
         members.sort_by_key(|member| member.raw);
         for member in members {
             let mut parts = member.children();
-            attributes
-                .push(Attribute { kind: parts.tagged(OID)?.value, value: parts.next()?.value });
+            let kind = parts.tagged(OID)?.value;
+            let value = parts.next().filter(|_| parts.is_empty())?.value;
+            attributes.push(Attribute { kind, value });
         }
     }
     Some(attributes)
 }
 
-fn whole(mut nodes: Nodes<'_>) -> Option<Vec<Node<'_>>> {
-    let all = nodes.by_ref().collect();
+/// `None` if any element is malformed or has another tag.
+fn all_tagged(mut nodes: Nodes<'_>, tag: u8) -> Option<Vec<Node<'_>>> {
+    let all = std::iter::from_fn(|| nodes.tagged(tag)).collect();
     nodes.is_empty().then_some(all)
 }
 
@@ -68,4 +70,22 @@ pub(super) fn common_name(name: &[u8]) -> String {
     });
     let value = value.map_or(&[][..], |node| node.value);
     printable(&String::from_utf8_lossy(&value[..value.len().min(MAX_SHOWN)]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::attributes;
+
+    #[test]
+    fn a_name_has_one_encoding() {
+        let name = [0x31, 10, 0x30, 8, 6, 3, 0x55, 4, 3, 12, 1, b'a'];
+        assert_eq!(attributes(&name).map(|all| all[0].value), Some(&b"a"[..]));
+        for (at, other_tag) in [(0, 0x30), (2, 0x31)] {
+            let mut changed = name;
+            changed[at] = other_tag;
+            assert!(attributes(&changed).is_none());
+        }
+        let with_a_third_part = [0x31, 12, 0x30, 10, 6, 3, 0x55, 4, 3, 12, 1, b'a', 5, 0];
+        assert!(attributes(&with_a_third_part).is_none());
+    }
 }
