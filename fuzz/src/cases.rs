@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use careful_whisper_core::Timestamp;
+use careful_whisper_core::{Platform, Timestamp};
 use careful_whisper_evidence::emulate::{Guest, Vendor};
 use careful_whisper_evidence::{Anchors, Evidence, Registry};
 
@@ -33,7 +33,31 @@ fn vendor(name: &str, generate: impl FnOnce() -> Vendor) -> Vendor {
 }
 
 fn emulated(vendor: &Vendor) -> Case {
-    let attester = vendor.attester(&Guest::new("code", "machine")).unwrap();
+    emulated_guest(vendor, &Guest::new("code", "machine"))
+}
+
+/// Evidence with an event log and a GPU, and on the clouds with the CPU's report.
+pub fn with_attachments() -> Vec<Case> {
+    let case = |platform: Platform| {
+        let guest =
+            Guest::new("code", "machine").app("app").gpus(1).cpu_report(platform != Platform::TDX);
+        emulated_guest(&vendor(platform.as_str(), || Vendor::generate(&platform).unwrap()), &guest)
+    };
+    [Platform::TDX, Platform::GCE, Platform::NITROTPM].map(case).into()
+}
+
+/// The evidence and logs in `wrapped` and `cloud`, which lie beside `$EVIDENCE_DIR`.
+pub fn published_files() -> Vec<Vec<u8>> {
+    let Some(first) = std::env::var_os("EVIDENCE_DIR").map(PathBuf::from) else {
+        return Vec::new();
+    };
+    let groups = entries(first.join("../cloud")).into_iter().chain([first.join("../wrapped")]);
+    let files = groups.flat_map(entries).flat_map(entries).filter(|it| !it.ends_with("case.json"));
+    files.filter_map(|path| fs::read(path).ok()).collect()
+}
+
+fn emulated_guest(vendor: &Vendor, guest: &Guest) -> Case {
+    let attester = vendor.attester(guest).unwrap();
     Case {
         evidence: attester.attest(&USER_DATA, &[]).unwrap(),
         anchors: Anchors::from_iter([vendor.root()]),

@@ -5,6 +5,7 @@ mod check;
 mod completions;
 mod consortium;
 mod demo;
+mod event_log;
 mod init;
 mod inspect;
 mod keygen;
@@ -48,6 +49,8 @@ pub enum Command {
     Consortium(consortium::Args),
     /// Check attestation evidence offline
     Verify(verify::Args),
+    /// Show an event log, and what it replays to
+    EventLog(event_log::Args),
     /// Save this node's evidence and endorsements
     Attest(attest::Args),
     /// Write, check and sign policies
@@ -77,6 +80,7 @@ pub fn run(command: Command, definition: fn() -> clap::Command, output: Output) 
         Command::Inspect(args) => inspect::run(args, output),
         Command::Consortium(args) => consortium::run(args, output),
         Command::Verify(args) => verify::run(args, output),
+        Command::EventLog(args) => event_log::run(args, output),
         Command::Attest(args) => attest::run(args, output),
         Command::Policy(command) => policy::run(command, output),
         Command::Sim(args) => sim::run(args, output),

@@ -7,7 +7,7 @@ use careful_whisper_evidence::{Claims, Registry};
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::helpers::evidence_files::{Checked, EvidenceFiles};
+use crate::helpers::evidence_files::{Checked, EvidenceFiles, Source};
 use crate::helpers::output::{Answer, Output};
 
 #[derive(clap::Args)]
@@ -28,23 +28,33 @@ struct Report {
     root: Option<Fingerprint>,
     hardware: Option<HardwareId>,
     valid_until: Option<Timestamp>,
+    #[serde(flatten)]
+    source: Source,
 }
 
 pub fn run(args: Args, output: Output) -> Result<Answer> {
-    let registry = Registry::built_in();
-    let Checked { platform, outcome, policy, mut warnings } = args.files.check(&registry)?;
+    let registry = Registry::for_files();
+    let Checked { platform, outcome, policy, mut warnings, source } =
+        args.files.check(&registry)?;
     let (reasons, claims) = match &outcome {
         Err(error) => (vec![args.files.explain(error)], error.claims()),
         Ok(verified) => {
             let profile = verified.profile();
             warnings.extend(verified.warnings().iter().cloned());
             warnings.extend(cautions(profile, &registry));
-            let reasons = match policy.map(|policy| policy.judge(profile, verified.hardware())) {
+            let mut reasons = match policy.map(|policy| policy.judge(profile, verified.hardware()))
+            {
                 None => default_refusals(profile),
                 Some(judgement) if judgement.is_accepted() => Vec::new(),
                 Some(judgement) if judgement.reasons.is_empty() => vec!["no rule admits it".into()],
                 Some(judgement) => judgement.reasons.iter().map(ToString::to_string).collect(),
             };
+            if let Some(shortfall) = verified.shortfall() {
+                match reasons.iter_mut().find(|reason| reason.contains("tcb")) {
+                    Some(reason) => *reason += &format!(": {shortfall}"),
+                    None => warnings.push(format!("the TCB is behind: {shortfall}")),
+                }
+            }
             (reasons, verified.claims())
         }
     };
@@ -60,6 +70,7 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
         root: verified.map(|it| it.profile().root()),
         hardware: verified.and_then(|it| it.hardware()),
         valid_until: verified.and_then(|it| it.valid_until()),
+        source,
     };
     output.print(&report, || report.to_text())?;
     Ok(accepted.into())
@@ -105,6 +116,12 @@ fn cautions(profile: &Profile, registry: &Registry) -> Vec<String> {
             "a TPM shows what booted, but gives no isolation from its host's software".into(),
         );
     }
+    if schema.rests_on_hypervisor {
+        cautions.push(
+            "no hardware binds this vTPM, so it is the cloud's hypervisor that says what booted"
+                .into(),
+        );
+    }
     for spec in
         schema.claims.iter().filter(|spec| !spec.defaults.is_empty() && spec.name != "debug")
     {
@@ -127,6 +144,7 @@ impl Report {
         let mut text = format!("{}: {kind}{} evidence\n", self.verdict, self.platform);
         text.extend(self.reasons.iter().map(|reason| format!("  reason: {reason}\n")));
         text.extend(self.warnings.iter().map(|warning| format!("  warning: {warning}\n")));
+        text.extend(self.source.lines().iter().map(|line| format!("  note: {line}\n")));
 
         let mut rows = Vec::new();
         rows.extend(self.root.map(|root| ("root".into(), root.to_string())));
@@ -147,6 +165,10 @@ fn flatten(name: &str, value: &Value, rows: &mut Vec<(String, String)>) {
             return members
                 .iter()
                 .for_each(|(key, value)| flatten(&format!("{name}.{key}"), value, rows));
+        }
+        Value::Array(items) if items.iter().any(Value::is_object) => {
+            let numbered = items.iter().enumerate();
+            return numbered.for_each(|(at, item)| flatten(&format!("{name}.{at}"), item, rows));
         }
         Value::Array(items) if !items.is_empty() => {
             items.iter().map(plain).collect::<Vec<_>>().join(" ")

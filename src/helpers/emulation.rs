@@ -16,7 +16,7 @@ pub const NETWORK: &str = "emulated";
 /// `--platforms`.
 #[derive(clap::Args)]
 pub struct Platforms {
-    /// The platforms to emulate, which nodes take in turn: sev-snp, tdx, sgx, nitro, cca, tpm, azure
+    /// The platforms to emulate, which nodes take in turn: sev-snp, tdx, sgx, nitro, cca, tpm, azure, gce, nitrotpm
     #[arg(long, value_name = "A,B", value_delimiter = ',', default_value = "sev-snp")]
     platforms: Vec<String>,
 }

@@ -2,13 +2,15 @@
 
 use std::fs::{self, File};
 use std::io::Read;
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
 use careful_whisper_core::policy::Policy;
 use careful_whisper_core::text::printable;
-use careful_whisper_core::{Platform, Timestamp};
+use careful_whisper_core::{ATTACHMENT_PREFIX, Platform, Timestamp};
+use careful_whisper_evidence::search::{self, KeyBinding, Search};
 use careful_whisper_evidence::{
     Anchors, Context, Evidence, Fault, Registry, Verified, VerifyError,
 };
@@ -17,11 +19,17 @@ use careful_whisper_node::PolicyFile;
 /// A piece of evidence, and what to check it with.
 #[derive(clap::Args)]
 pub struct EvidenceFiles {
-    /// A report, quote, document or token: binary, hex or base64 (- for standard input)
+    /// A report, quote, document or token, alone or as another tool saved it (- for standard input)
     file: PathBuf,
     /// Certificates, CRLs, collateral, keys, signatures or PCR values: a file, or a folder of them
     #[arg(long, value_name = "PATH")]
     endorsements: Vec<PathBuf>,
+    /// An event log, which has to replay to the evidence. One inside the evidence needs no flag
+    #[arg(long, value_name = "FILE")]
+    event_log: Vec<PathBuf>,
+    /// Which piece to check, if the file holds several [default: the main one]
+    #[arg(long, value_name = "N")]
+    piece: Option<NonZeroUsize>,
     /// A root to trust besides the vendors', or a CCA or TPM key
     #[arg(long, value_name = "FILE")]
     trust_anchor: Vec<PathBuf>,
@@ -41,6 +49,47 @@ pub struct Checked {
     pub policy: Option<Policy>,
     /// About the files, not the evidence.
     pub warnings: Vec<String>,
+    pub source: Source,
+}
+
+/// Where in its file the evidence was.
+#[derive(serde::Serialize)]
+pub struct Source {
+    pub found_in: String,
+    pub notes: Vec<String>,
+    /// All pieces, if the file has several.
+    pub pieces: Vec<Listed>,
+    pub key_binding: Option<KeyBinding>,
+}
+
+#[derive(serde::Serialize)]
+pub struct Listed {
+    pub piece: usize,
+    pub platform: Platform,
+    pub found_in: String,
+    pub checked: bool,
+}
+
+impl Source {
+    /// For people. There are none for a file that is plain evidence.
+    pub fn lines(&self) -> Vec<String> {
+        let mut lines = Vec::new();
+        if self.found_in != "the file" {
+            lines.push(format!("the evidence is in {}", self.found_in));
+        }
+        lines.extend_from_slice(&self.notes);
+        for Listed { piece, platform, found_in, .. } in self.pieces.iter().filter(|it| !it.checked)
+        {
+            lines.push(format!(
+                "passed over: {platform} evidence in {found_in}, which --piece {piece} checks"
+            ));
+        }
+        lines.extend(self.key_binding.and_then(|binding| match binding {
+            KeyBinding::Bound => Some("the evidence is bound to the certificate's key".into()),
+            _ => None,
+        }));
+        lines
+    }
 }
 
 impl EvidenceFiles {
@@ -68,7 +117,17 @@ impl EvidenceFiles {
             files.into_iter().filter(|(content, _)| *content != bytes).unzip();
 
         let cannot_check = || format!("cannot check {}", shown(&self.file));
-        let evidence = Evidence::from_files(&bytes, &endorsements).with_context(cannot_check)?;
+        let logs: Vec<_> =
+            self.event_log.iter().map(|path| read_event_log(path)).collect::<Result<_>>()?;
+        let has_gce_rule =
+            |policy: &Policy| policy.rules().iter().any(|it| it.platform == Some(Platform::GCE));
+        let tpm_anchors =
+            if policy.as_ref().is_some_and(has_gce_rule) { &Anchors::new() } else { &anchors };
+        let search = Search::new(&bytes, &endorsements, tpm_anchors).with_context(cannot_check)?;
+        let (evidence, source) = self.choose(&search, &logs).with_context(cannot_check)?;
+        if source.key_binding == Some(KeyBinding::Unchecked) {
+            warnings.push("the binding of the certificate's key is unchecked, as it follows no known convention".into());
+        }
         let time = self.at.unwrap_or_else(|| SystemTime::now().into());
         match registry.verify(&evidence, &Context::new(time, &anchors)) {
             Err(error) if !error.is_rejection() => {
@@ -77,7 +136,8 @@ impl EvidenceFiles {
                     let files = endorsements
                         .iter()
                         .zip(&paths)
-                        .filter(|_| evidence.platform != Platform::TPM);
+                        .filter(|_| ![Platform::TPM, Platform::GCE].contains(&evidence.platform))
+                        .filter(|(content, _)| !content.starts_with(ATTACHMENT_PREFIX));
                     for (content, path) in files {
                         let fault = Evidence::read_endorsement(content).err();
                         warnings.extend(fault.map(|fault| format!("{}: {fault}", shown(path))));
@@ -86,11 +146,44 @@ impl EvidenceFiles {
                         "Give files with --endorsements, and anchors with --trust-anchor.".into(),
                     );
                 }
-                let notes: String = warnings.iter().map(|warning| format!("\n{warning}")).collect();
+                let notes: String = source
+                    .lines()
+                    .iter()
+                    .chain(&warnings)
+                    .map(|warning| format!("\n{warning}"))
+                    .collect();
                 Err(anyhow!("{error}{notes}").context(cannot_check()))
             }
-            outcome => Ok(Checked { platform: evidence.platform, outcome, policy, warnings }),
+            Ok(verified) if source.key_binding == Some(KeyBinding::Broken) => {
+                let fault =
+                    Fault::Binding("the evidence is for another key than the certificate's".into());
+                let outcome = Err(VerifyError::from(fault).with_claims(verified.claims().clone()));
+                Ok(Checked { platform: evidence.platform, outcome, policy, warnings, source })
+            }
+            outcome => {
+                Ok(Checked { platform: evidence.platform, outcome, policy, warnings, source })
+            }
         }
+    }
+
+    fn choose(&self, search: &Search, logs: &[Vec<u8>]) -> Result<(Evidence, Source)> {
+        let chosen = self.piece.map_or(1, NonZeroUsize::get);
+        let piece = search.piece(chosen - 1, logs)?;
+        let listed = |(piece, (platform, found_in))| Listed {
+            piece,
+            platform,
+            found_in,
+            checked: piece == chosen,
+        };
+        let mut pieces = Vec::from_iter((1..).zip(search.pieces()).map(listed));
+        let found_in = pieces[chosen - 1].found_in.clone();
+        if pieces.len() == 1 {
+            pieces.clear();
+        }
+        Ok((
+            piece.evidence,
+            Source { found_in, notes: piece.notes, pieces, key_binding: piece.key_binding },
+        ))
     }
 
     /// A rejection, led by its fixed word, with the flag that may help.
@@ -104,13 +197,17 @@ impl EvidenceFiles {
     }
 }
 
-fn shown(path: &Path) -> String {
+pub fn shown(path: &Path) -> String {
     printable(&path.to_string_lossy())
 }
 
-fn read(path: &Path) -> Result<Vec<u8>> {
+pub fn read_event_log(path: &Path) -> Result<Vec<u8>> {
+    search::event_log(&read(path)?).with_context(|| format!("cannot read {}", shown(path)))
+}
+
+pub fn read(path: &Path) -> Result<Vec<u8>> {
     let mut content = Vec::new();
-    let limit = Evidence::MAX_FILE_BYTES;
+    let limit = search::MAX_FILE_BYTES;
     let mut take = |source: &mut dyn Read| source.take(limit as u64 + 1).read_to_end(&mut content);
     let size = if path == "-" {
         take(&mut std::io::stdin())
@@ -135,7 +232,7 @@ fn list(folder: &Path, warnings: &mut Vec<String>) -> Result<Vec<PathBuf>> {
     }
     paths.sort();
     let is_large = |path: &mut PathBuf| {
-        fs::metadata(path).is_ok_and(|it| it.len() > Evidence::MAX_FILE_BYTES as u64)
+        fs::metadata(path).is_ok_and(|it| it.len() > search::MAX_FILE_BYTES as u64)
     };
     for path in paths.extract_if(.., is_large) {
         warnings

@@ -20,7 +20,7 @@ fn member(network: &Network, args: &[&str]) -> String {
     consortium(network, &[args, &["--json"]].concat()).json()["member"].as_str().unwrap().into()
 }
 
-fn serve(network: &Network) -> Running {
+pub fn serve(network: &Network) -> Running {
     let args = ["consortium", "serve", "--config", "consortium.toml", "--log-level", "trace"];
     network.spawn(&args, "generator.log")
 }

@@ -7,6 +7,8 @@ use careful_whisper_evidence::emulate::{Guest, Vendor};
 use crate::verify::Saved;
 use crate::verify::corpus::Case;
 
+const ASSURED: [&str; 4] = ["policy", "new", "--launch-measures-workload", "--trust-hypervisor"];
+
 fn policy_for(saved: &Saved) -> String {
     let ran = saved.run(&["policy", "new"]);
     assert_eq!(ran.status, 0, "{}", ran.stderr);
@@ -29,10 +31,26 @@ fn the_policy_admits_that_code_on_any_machine_and_no_other_code() {
             *platform != Platform::SEV_SNP || policy.contains("\nhost_data = \"0000"),
             "{policy}"
         );
-        assert_eq!(vouches(&policy), *platform != Platform::TPM, "{policy}");
+        let shows_workload = ["tdx", "sgx", "nitro", "azure"].contains(&platform.as_str());
+        assert_eq!(vouches(&policy), shows_workload, "{policy}");
+        let assured = saved("api", "one").run(&ASSURED).stdout;
+        assert_eq!(vouches(&assured), *platform != Platform::TPM, "{assured}");
         assert_eq!(saved("api", "two").judge(&policy).status, 0, "{policy}");
         assert_eq!(saved("rogue", "one").judge(&policy).status, 1, "{policy}");
     }
+}
+
+#[test]
+fn a_policy_from_a_log_holds_on_another_disk_and_pins_the_command_line_and_the_app() {
+    let vendor = Vendor::generate(&Platform::TDX).unwrap();
+    let guest =
+        |machine| Guest::new("api", machine).kernel_cmdline("/vmlinuz ro \"a b\"").app("shop");
+    let policy = policy_for(&Saved::emulated(&vendor, &guest("one")));
+    assert!(vouches(&policy) && policy.contains("\nboot_digest = "), "{policy}");
+    let status = |guest: Guest| Saved::emulated(&vendor, &guest).judge(&policy).status;
+    assert_eq!(status(guest("two")), 0, "{policy}");
+    assert_eq!(status(guest("two").kernel_cmdline("/vmlinuz init=/bin/sh")), 1);
+    assert_eq!(status(guest("two").app("miner")), 1);
 }
 
 #[test]
@@ -94,19 +112,16 @@ fn evidence_that_does_not_reach_the_workload_does_not_vouch_and_says_why() {
         ("cca/legacy-profile-tf-rmm", "nothing is measured in rim"),
         ("sev-snp/milan-v3-vlek", "firmware that all tenants share"),
         ("sev-snp/milan-v2-vcek", "paravisor that all tenants share"),
+        ("sev-snp/genoa-v3-vcek", "--launch-measures-workload"),
         ("tpm/rsa-sparse-pcrs", "does not reach the workload"),
         ("tpm/rsa-gce-three-banks", "no isolation"),
     ] {
         let policy = policy_for(&Saved::real(&Case::named(name)));
         assert!(!vouches(&policy) && policy.replace("\n# ", " ").contains(why), "{policy}");
     }
-    for name in [
-        "sev-snp/genoa-v3-vcek",
-        "tdx/v5-up-to-date",
-        "sgx/v3-platform-ca",
-        "nitro/production-nonce",
-        "azure/tdx",
-    ] {
+    assert!(vouches(&Saved::real(&Case::named("sev-snp/genoa-v3-vcek")).run(&ASSURED).stdout));
+    assert!(!vouches(&Saved::real(&Case::named("sev-snp/milan-v2-vcek")).run(&ASSURED).stdout));
+    for name in ["tdx/v5-up-to-date", "sgx/v3-platform-ca", "nitro/production-nonce", "azure/tdx"] {
         assert!(vouches(&policy_for(&Saved::real(&Case::named(name)))), "{name}");
     }
 }

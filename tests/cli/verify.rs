@@ -39,7 +39,7 @@ fn text(path: PathBuf) -> String {
 }
 
 impl Saved {
-    fn new(evidence: &[u8], endorsements: &[Vec<u8>]) -> Self {
+    pub fn new(evidence: &[u8], endorsements: &[Vec<u8>]) -> Self {
         let mut saved =
             Self { folder: TempDir::new().unwrap(), files: Vec::new(), anchor: Vec::new() };
         fs::create_dir(saved.folder.path().join("with")).unwrap();
@@ -210,15 +210,15 @@ fn what_cannot_be_checked_has_status_2_and_says_what_is_lacking() {
     assert_fails(saved.run(&["verify"]), "truncated");
     saved.write("evidence", [0xee; 2000]);
     assert_fails(saved.run(&["verify"]), "unknown kind");
-    saved.write("evidence", vec![0; 3 << 20]);
-    assert_fails(saved.run(&["verify"]), "limit of 2 MiB");
+    saved.write("evidence", vec![0; 9 << 20]);
+    assert_fails(saved.run(&["verify"]), "limit of 8 MiB");
 }
 
 #[test]
 fn other_files_in_the_folder_are_passed_over() {
     let (_, saved) = tdx();
     saved.write("with/notes.txt", "captured on Monday");
-    saved.write("with/events.log", vec![1; 3 << 20]);
+    saved.write("with/events.log", vec![1; 9 << 20]);
     let ran = saved.run(&["verify"]);
     assert!(ran.status == 0 && ran.stdout.contains("events.log is too large"), "{}", ran.stdout);
 }

@@ -59,6 +59,10 @@ impl Platform {
     pub const CCA: Self = Self::built_in("cca");
     pub const TPM: Self = Self::built_in("tpm");
     pub const AZURE: Self = Self::built_in("azure");
+    pub const GCE: Self = Self::built_in("gce");
+    pub const NITROTPM: Self = Self::built_in("nitrotpm");
+    /// Devices alone, in a file. No node attests as this.
+    pub const NVIDIA: Self = Self::built_in("nvidia");
 
     const fn built_in(name: &'static str) -> Self {
         Self(std::borrow::Cow::Borrowed(name))

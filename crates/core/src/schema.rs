@@ -15,6 +15,8 @@ pub enum ClaimKind {
     Bytes(Vec<usize>),
     /// One of these words, or any text if there are none.
     Text(Vec<String>),
+    /// A time, as text. `min_name = 2025-05-14` asks for that day or a later one.
+    Date,
 }
 
 /// One claim that a platform's profiles carry.
@@ -36,6 +38,15 @@ pub struct ClaimSpec {
     pub defaults: Vec<Claim>,
     /// The claim exists only where another has this value, as `mrtd` does on Azure with TDX.
     pub only_if: Option<(String, Claim)>,
+    /// Whether a profile has it only if the subject sends more than its evidence, such as a log.
+    pub is_opt_in: bool,
+    /// Sets of claims of which a rule has to pin one, or root in a guest can choose this claim.
+    pub rests_on: Vec<Vec<String>>,
+    /// Whether zeros say something about the workload, such as that no command line was added.
+    pub may_be_zero: bool,
+    /// Whether a deny rule that names no platform spares a profile which lacks this claim. That
+    /// is for a claim which the platform gained after such rules were written for another.
+    pub is_latecomer: bool,
 }
 
 impl ClaimSpec {
@@ -51,6 +62,10 @@ impl ClaimSpec {
             is_omittable: false,
             defaults,
             only_if: None,
+            is_opt_in: false,
+            rests_on: Vec::new(),
+            may_be_zero: false,
+            is_latecomer: false,
         }
     }
 
@@ -63,6 +78,12 @@ impl ClaimSpec {
     /// Lets a subject ask to leave it out.
     pub fn omittable(mut self) -> Self {
         self.is_omittable = true;
+        self
+    }
+
+    /// Marks it as one that a subject has to opt in to.
+    pub fn opt_in(mut self) -> Self {
+        self.is_opt_in = true;
         self
     }
 
@@ -92,6 +113,20 @@ impl ClaimSpec {
     }
 }
 
+/// A system that boots the same for everybody, and then starts whichever app it is given.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Launcher {
+    /// Its name, for the warning about a vouching rule that stops at it.
+    pub name: String,
+    /// Measurements of its known builds, by claim.
+    pub builds: Vec<(String, Claim)>,
+    /// Claims that only it gives.
+    pub own_claims: Vec<String>,
+    /// Claims of which any one pins the app.
+    pub app_claims: Vec<String>,
+}
+
 /// A platform, as policies see it.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -107,6 +142,11 @@ pub struct Schema {
     /// Whether the platform shields a workload from its host's software. If not, a vouching rule
     /// has to say `accept_no_isolation = true`.
     pub isolates: bool,
+    /// Whether it is the cloud's hypervisor that says what booted. If so, a vouching rule has to
+    /// say `trust_hypervisor = true`.
+    pub rests_on_hypervisor: bool,
+    /// Systems at which a workload set stops short of the app.
+    pub launchers: Vec<Launcher>,
 }
 
 impl Schema {
@@ -118,6 +158,8 @@ impl Schema {
             claims: Vec::new(),
             workload: Vec::new(),
             isolates: true,
+            rests_on_hypervisor: false,
+            launchers: Vec::new(),
         }
     }
 

@@ -44,6 +44,10 @@ impl Anchors {
         Ok(())
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.fingerprints.is_empty()
+    }
+
     /// Whether this root is named.
     pub fn contains(&self, root: &Fingerprint) -> bool {
         self.fingerprints.contains(root)

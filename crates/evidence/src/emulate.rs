@@ -12,12 +12,15 @@ use zeroize::Zeroizing;
 
 use crate::factory::{Authority, Factory, Key, Mint, Secrets};
 pub use crate::factory::{Edition, Guest};
-use crate::formats::digest::sha256;
+use crate::formats::attachment::Attachment;
+use crate::formats::digest::{Hash, sha256};
 use crate::formats::encoding::to_pem;
+use crate::formats::event_log::Family;
 use crate::formats::period::Period;
 use crate::formats::x509::Certificate;
 use crate::needs::Document;
-use crate::platforms::{Emulator, RootKey, azure};
+use crate::platforms::nvidia::emulate::Gpu;
+use crate::platforms::{Emulator, RootKey, azure, nvidia};
 use crate::{Anchors, AttestError, Attester, Context, Evidence, Registry, registry};
 
 const DAY: Duration = Duration::from_secs(86_400);
@@ -137,26 +140,47 @@ impl Vendor {
 
     /// An attester for `guest`, whose evidence comes with all its endorsements.
     pub fn attester(&self, guest: &Guest) -> Result<Arc<dyn Attester>, AttestError> {
-        let (mint, vcek) = self.machine(guest)?;
-        Ok(Arc::new(Emulated {
-            vendor: self.clone(),
-            guest: guest.clone(),
-            mint,
-            vcek,
-            is_bare: false,
-        }))
+        Ok(Arc::new(self.emulated(guest)?))
     }
 
     /// An attester that, like real hardware, leaves out what AMD's or Intel's service has.
     pub fn bare_attester(&self, guest: &Guest) -> Result<Arc<dyn Attester>, AttestError> {
-        let (mint, _) = self.machine(guest)?;
-        Ok(Arc::new(Emulated {
+        Ok(Arc::new(Emulated { documents: Vec::new(), ..self.emulated(guest)? }))
+    }
+
+    fn emulated(&self, guest: &Guest) -> Result<Emulated, AttestError> {
+        let Inner { root, secrets, shared, .. } = &*self.0;
+        let (mint, vcek) = self.machine(guest)?;
+        let gpus = (0..guest.gpus).map(|slot| Gpu::new(root, secrets, guest, slot));
+        Ok(Emulated {
             vendor: self.clone(),
             guest: guest.clone(),
             mint,
-            vcek: None,
-            is_bare: true,
-        }))
+            documents: vcek.into_iter().chain(shared.iter().cloned()).collect(),
+            attachments: self.attachments(guest)?,
+            gpus: gpus.collect::<Result<_, _>>()?,
+        })
+    }
+
+    /// Those that are the same for all user data.
+    fn attachments(&self, guest: &Guest) -> Result<Vec<Vec<u8>>, AttestError> {
+        let platform = self.platform();
+        let lacks = |what| Err(AttestError::Config(format!("{platform} has no {what}")));
+        let boot = match platform.as_str() {
+            "tdx" => guest.boot(Family::Rtmr, Hash::Sha384),
+            "nitrotpm" => guest.boot(Family::Pcr, Hash::Sha384),
+            "tpm" | "azure" | "gce" => guest.boot(Family::Pcr, Hash::Sha256),
+            _ if guest.has_event_log => return lacks("event log"),
+            _ => None,
+        };
+        if guest.cpu_report && ![Platform::GCE, Platform::NITROTPM].contains(platform) {
+            return lacks("cpu_report, which is for gce and nitrotpm");
+        } else if usize::from(guest.gpus) > nvidia::MAX_DEVICES {
+            return lacks("room for so many GPUs");
+        }
+        let log = boot.map(|boot| Attachment::EventLog.write(&boot.log()));
+        let details = guest.tcb_details.then(|| Attachment::TcbDetails.write(&[]));
+        Ok(log.into_iter().chain(details).collect())
     }
 
     /// What [`bare_attester`](Self::bare_attester) leaves out, for a mock service to serve.
@@ -181,15 +205,21 @@ impl Vendor {
         let schema = registry.get(self.platform()).ok_or_else(|| damaged("bad platform"))?.schema();
 
         let mut rule = format!("platform = \"{}\"\nroot = \"{}\"\n", self.platform(), self.root());
-        let pinned = |name: &&str| schema.workload.iter().flatten().any(|listed| listed == name);
-        for (name, value) in verified.profile().claims().filter(|(name, _)| pinned(name)) {
+        // A register may differ between machines, as their disks do, where the log's digest does not.
+        let has_digest = |set: &&Vec<String>| set.iter().any(|name| name == "boot_digest");
+        let sets = schema.workload.iter().filter(|set| has_digest(set) == guest.has_event_log);
+        let mut pinned = Vec::from_iter(sets.flatten().map(String::as_str));
+        pinned.push("compose_hash");
+        for (name, value) in verified.profile().claims().filter(|(name, _)| pinned.contains(name)) {
             rule += &format!("{name} = \"{value}\"\n");
         }
-        rule += if schema.isolates {
-            "vouch = true\n"
-        } else {
-            "vouch = true\naccept_no_isolation = true\n"
-        };
+        rule += "vouch = true\n";
+        if !schema.isolates {
+            rule += "accept_no_isolation = true\n";
+        }
+        if schema.rests_on_hypervisor {
+            rule += "trust_hypervisor = true\n";
+        }
         Ok(rule)
     }
 
@@ -230,8 +260,9 @@ struct Emulated {
     vendor: Vendor,
     guest: Guest,
     mint: Mint,
-    vcek: Option<Document>,
-    is_bare: bool,
+    documents: Vec<Document>,
+    attachments: Vec<Vec<u8>>,
+    gpus: Vec<Gpu>,
 }
 
 impl Attester for Emulated {
@@ -245,9 +276,10 @@ impl Attester for Emulated {
 
     fn attest(&self, user_data: &[u8; 64], _challenge: &[u8]) -> Result<Evidence, AttestError> {
         let (bytes, mut endorsements) = (self.mint)(user_data)?;
-        if !self.is_bare {
-            let documents = self.vcek.iter().chain(&self.vendor.0.shared);
-            documents.for_each(|document| document.add_to(&mut endorsements));
+        self.documents.iter().for_each(|document| document.add_to(&mut endorsements));
+        endorsements.extend_from_slice(&self.attachments);
+        for gpu in &self.gpus {
+            endorsements.push(Attachment::Device.write(&gpu.report(&sha256(user_data))?));
         }
         Ok(Evidence::new(self.platform(), bytes, endorsements))
     }

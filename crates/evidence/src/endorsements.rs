@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use careful_whisper_core::ATTACHMENT_PREFIX;
 use serde_json::Value;
 
+use crate::formats::attachment::Attachment;
 use crate::formats::encoding::{json_bytes, pem_blocks};
 use crate::formats::intel_json::Document;
 use crate::formats::x509::{Certificate, Crl, PublicKey, asn1};
@@ -11,8 +13,8 @@ use crate::formats::{ghcb, tpm2};
 use crate::{Evidence, Fault};
 
 /// The most certificates, CRLs, keys and documents in all, which bounds the work of one check.
-const MAX_ITEMS: usize = 64;
-/// No vendor's document comes near this. Larger ones, such as event logs, are passed over.
+pub(crate) const MAX_ITEMS: usize = 64;
+/// No vendor's document comes near this. Larger ones are passed over.
 const MAX_ITEM_BYTES: usize = Evidence::MAX_BYTES;
 
 /// What one endorsement holds.
@@ -26,6 +28,7 @@ pub(crate) struct Endorsements<'a> {
     /// Those of `keys` whose TPM public area shows that they are unfit to sign quotes.
     pub unrestricted_keys: Vec<PublicKey>,
     pub intel: Vec<Arc<Document>>,
+    attachments: Vec<(Attachment, &'a [u8])>,
     /// The rest, in which a platform may find kinds of its own.
     pub other: Vec<&'a [u8]>,
 }
@@ -45,7 +48,13 @@ impl<'a> Endorsements<'a> {
             "the number of endorsements",
         )?;
         let mut sorted = Self::default();
-        for content in endorsements.iter().filter(|content| content.len() <= MAX_ITEM_BYTES) {
+        for content in endorsements {
+            if content.starts_with(ATTACHMENT_PREFIX) {
+                sorted.attachments.extend(Attachment::read(content));
+                continue;
+            } else if content.len() > MAX_ITEM_BYTES {
+                continue;
+            }
             let parsed = parse(content)?;
             parsed.certificates.iter().for_each(|it| sorted.add_certificate(it.clone()));
             sorted.crls.extend_from_slice(&parsed.crls);
@@ -62,6 +71,12 @@ impl<'a> Endorsements<'a> {
         let mut parsed = Endorsements::default();
         parsed.add(content)?;
         Ok(Arc::new(parsed))
+    }
+
+    /// Removes the attachments of one kind, so that no inner verifier reads them as its own.
+    pub fn take(&mut self, kind: Attachment) -> Vec<&'a [u8]> {
+        let taken = self.attachments.extract_if(.., |(found, _)| *found == kind);
+        taken.map(|(_, content)| content).collect()
     }
 
     fn add_certificate(&mut self, certificate: Certificate) {

@@ -37,6 +37,9 @@ pub enum Fault {
     /// One signed part of the evidence does not commit to another.
     #[error("{0}")]
     Binding(String),
+    /// An event log is not that of the evidence, or an event is not what was measured.
+    #[error("{0}")]
+    EventLog(String),
     /// Any other rejection.
     #[error("{0}")]
     Invalid(String),
@@ -69,6 +72,7 @@ impl Fault {
             Self::NotYetValid { .. } => "not-yet-valid",
             Self::Revoked(_) => "revoked",
             Self::Binding(_) => "binding",
+            Self::EventLog(_) => "event-log-mismatch",
             Self::Invalid(_) => "invalid",
         }
     }

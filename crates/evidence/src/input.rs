@@ -4,7 +4,10 @@ use careful_whisper_core::Platform;
 
 use crate::endorsements::Endorsements;
 use crate::formats::encoding::unwrap;
+use crate::formats::x509::Certificate;
+use crate::formats::x509::mark::is_marked;
 use crate::platforms::azure::Hcl;
+use crate::platforms::gce;
 use crate::{Evidence, Fault, registry};
 
 impl Evidence {
@@ -15,13 +18,23 @@ impl Evidence {
     /// Reads evidence and endorsements, finding the platform from the content.
     ///
     /// Each may be binary, hex or base64, on any number of lines, in UTF-8 or UTF-16.
+    /// [`Search`](crate::search::Search) also looks inside other tools' wrappers.
     pub fn from_files(evidence: &[u8], endorsements: &[Vec<u8>]) -> Result<Self, Fault> {
         Fault::at_most(Self::MAX_ENDORSEMENTS, endorsements.len(), "the number of endorsements")?;
         let largest = endorsements.iter().map(Vec::len).fold(evidence.len(), usize::max);
         Fault::at_most(Self::MAX_FILE_BYTES, largest, "a file's size in bytes")?;
         let bytes = unwrap(evidence);
-        let endorsements = endorsements.iter().map(|content| unwrap(content)).collect();
-        Ok(Self::new(detect(&bytes)?, bytes, endorsements))
+        let endorsements: Vec<_> = endorsements.iter().map(|content| unwrap(content)).collect();
+        let mut evidence = Self::new(detect(&bytes)?, bytes, endorsements);
+        // A real one reads as any TPM's here, as programs that name Google's root expect.
+        let is_emulated_gce = |it: &Certificate| is_marked(it) && gce::names_instance(it);
+        if evidence.platform == Platform::TPM
+            && Endorsements::sort(&evidence.endorsements)
+                .is_ok_and(|held| held.certificates.iter().any(is_emulated_gce))
+        {
+            evidence.platform = Platform::GCE;
+        }
+        Ok(evidence)
     }
 
     /// Reads a file of certificates, CRLs, public keys or collateral that is to be sent to peers,
@@ -66,7 +79,7 @@ fn unknown(bytes: &[u8]) -> &'static str {
         }
         _ => {
             "the evidence is of an unknown kind: expected an SEV-SNP report, an SGX or TDX quote, \
-             a Nitro document, a CCA token, a TPM quote or Azure's JSON"
+             a Nitro document, a CCA token, a TPM quote, an NVIDIA report or Azure's JSON"
         }
     }
 }

@@ -20,6 +20,7 @@
 
 mod anchors;
 mod attester;
+mod boot;
 mod checks;
 mod claims;
 pub mod collateral;
@@ -31,9 +32,11 @@ mod factory;
 mod formats;
 pub mod hardware;
 mod input;
+mod logs;
 mod needs;
 mod platforms;
 mod registry;
+pub mod search;
 #[cfg(test)]
 mod tests;
 mod verifier;
@@ -43,6 +46,7 @@ pub use attester::{AttestError, Attester, Evidence};
 pub use claims::Claims;
 pub use error::{Fault, VerifyError};
 pub use formats::period::CLOCK_SKEW;
+pub use logs::Replay;
 pub use registry::Registry;
 pub use verifier::{Binding, Context, Verified, Verifier};
 pub use zeroize::Zeroizing;

@@ -5,15 +5,27 @@ use std::sync::Arc;
 
 use careful_whisper_core::{Platform, Schema};
 
-use crate::checks::{Check, Memory};
+use crate::checks::{Check, Memory, Proof};
 use crate::endorsements::Endorsements;
-use crate::platforms::{Definition, Verify, azure, cca, intel, nitro, snp, tpm};
+use crate::formats::attachment::Attachment;
+use crate::platforms::{
+    Definition, Verify, azure, cca, gce, intel, nitro, nitrotpm, nvidia, snp, tpm,
+};
 use crate::{Context, Evidence, Fault, Verified, Verifier, VerifyError};
 
 /// In the order in which files and devices are tried. A TPM's quote comes first, as it may begin with
 /// any length. Those behind configfs-tsm come before the other TEEs.
-pub(crate) static BUILT_IN: &[&Definition] =
-    &[&tpm::TPM, &snp::SEV_SNP, &intel::TDX, &cca::CCA, &intel::SGX, &nitro::NITRO, &azure::AZURE];
+pub(crate) static BUILT_IN: &[&Definition] = &[
+    &tpm::TPM,
+    &snp::SEV_SNP,
+    &intel::TDX,
+    &cca::CCA,
+    &intel::SGX,
+    &nitrotpm::NITROTPM,
+    &nitro::NITRO,
+    &azure::AZURE,
+    &gce::GCE,
+];
 
 pub(crate) fn built_in(platform: &Platform) -> Option<&'static Definition> {
     BUILT_IN.iter().copied().find(|definition| definition.platform == *platform)
@@ -31,13 +43,21 @@ impl Registry {
     pub fn built_in() -> Self {
         let mut registry = Self::default();
         for definition in BUILT_IN {
-            registry.register(Arc::new(BuiltIn {
-                schema: (definition.schema)(),
-                verify: definition.verify,
-                memory: registry.memory.clone(),
-            }));
+            registry.add_built_in((definition.schema)(), definition.verify);
         }
         registry
+    }
+
+    /// The built-in platforms and `nvidia`, which a file can hold but no node attests as.
+    pub fn for_files() -> Self {
+        let mut registry = Self::built_in();
+        registry.add_built_in(nvidia::schema(), nvidia::verify);
+        registry
+    }
+
+    fn add_built_in(&mut self, mut schema: Schema, verify: Verify) {
+        schema.claims.extend(nvidia::claims());
+        self.register(Arc::new(BuiltIn { schema, verify, memory: self.memory.clone() }));
     }
 
     /// Adds a platform, or replaces its verifier.
@@ -105,7 +125,33 @@ impl Verifier for BuiltIn {
             Endorsements::sort_with(&evidence.endorsements, |it| self.memory.parse(it))?;
         let blank = context.ignores_memory.then(Memory::default);
         let mut check = Check::new(context, blank.as_ref().unwrap_or(&self.memory));
-        let outcome = (self.verify)(&mut check, &evidence.bytes, endorsements);
+        let outcome = self.check(&mut check, &evidence.bytes, endorsements);
         check.conclude(self.schema.platform.clone(), outcome)
+    }
+}
+
+impl BuiltIn {
+    fn check(
+        &self,
+        check: &mut Check<'_>,
+        bytes: &[u8],
+        mut held: Endorsements<'_>,
+    ) -> Result<Proof, Fault> {
+        let platform = &self.schema.platform;
+        let readable = [
+            (Attachment::EventLog, "boot_digest", "an event log"),
+            (Attachment::CpuReport, "cpu_report", "a second CPU report"),
+        ];
+        for (kind, claim, what) in readable {
+            if self.schema.claim(claim).is_none() && !held.take(kind).is_empty() {
+                return Err(Fault::Unsupported(format!("{what} with {platform} evidence")));
+            }
+        }
+        if *platform == Platform::NVIDIA {
+            return (self.verify)(check, bytes, held);
+        }
+        let devices = held.take(Attachment::Device);
+        let proof = (self.verify)(check, bytes, held)?;
+        nvidia::verify_attached(check, &devices, &proof).map(|()| proof)
     }
 }

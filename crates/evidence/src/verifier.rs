@@ -63,6 +63,16 @@ pub enum Binding {
     Sha256(Vec<u8>),
 }
 
+impl Binding {
+    /// The SHA-256 of the user data, by which bindings of either kind can be compared.
+    pub(crate) fn digest(&self) -> Vec<u8> {
+        match self {
+            Self::Exact(user_data) => sha256(user_data).into(),
+            Self::Sha256(digest) => digest.clone(),
+        }
+    }
+}
+
 /// Evidence that a verifier found genuine.
 #[derive(Debug, Clone)]
 pub struct Verified {
@@ -74,6 +84,7 @@ pub struct Verified {
     warnings: Vec<String>,
     valid_until: Option<Timestamp>,
     remembered: Vec<Vec<u8>>,
+    pub(crate) shortfall: Option<String>,
 }
 
 impl Verified {
@@ -94,6 +105,7 @@ impl Verified {
             warnings: Vec::new(),
             valid_until: None,
             remembered: Vec::new(),
+            shortfall: None,
         }
     }
 
@@ -156,6 +168,11 @@ impl Verified {
     /// What an operator should know, such as that no CRL was checked.
     pub fn warnings(&self) -> &[String] {
         &self.warnings
+    }
+
+    /// If the TCB is out of date: which components are behind, by how much, and what cures it.
+    pub fn shortfall(&self) -> Option<&str> {
+        self.shortfall.as_deref()
     }
 
     /// The earliest expiry of the certificates and collateral used, if any expires.

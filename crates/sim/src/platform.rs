@@ -1,4 +1,4 @@
-//! Stand-ins for the platforms: profiles with every claim of the real ones, and evidence of a
+//! Stand-ins for the platforms: profiles with the claims of the real ones, and evidence of a
 //! real size that takes no work to check.
 
 use std::sync::Arc;
@@ -47,7 +47,11 @@ fn typical(spec: &ClaimSpec) -> Claim {
 }
 
 fn profile(schema: &Schema) -> Result<Profile, Error> {
-    let claims = schema.claims.iter().map(|spec| (spec.name.as_str(), typical(spec)));
+    let claims = schema
+        .claims
+        .iter()
+        .filter(|spec| !spec.is_opt_in)
+        .map(|spec| (spec.name.as_str(), typical(spec)));
     let all = Profile::new(schema.platform.clone(), ROOT, true, claims).map_err(Error::protocol)?;
     Ok(all.without(|name| schema.claim(name).is_some_and(|spec| !spec.applies_to(&all))))
 }
@@ -66,6 +70,9 @@ pub(crate) fn fleet(
         text += &format!("[[allow]]\nplatform = \"{platform}\"\nroot = \"{ROOT}\"\nvouch = true\n");
         if !schema.isolates {
             text += "accept_no_isolation = true\n";
+        }
+        if schema.rests_on_hypervisor {
+            text += "trust_hypervisor = true\n";
         }
         for (name, value) in profile.claims() {
             if schema.workload.iter().flatten().any(|pinned| pinned == name) {

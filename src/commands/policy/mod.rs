@@ -3,6 +3,7 @@
 mod check;
 mod new;
 mod sign;
+mod vouching;
 
 use anyhow::Result;
 use clap::Subcommand;

@@ -2,10 +2,11 @@
 
 use anyhow::{Context, Result, ensure};
 use careful_whisper_core::policy::Policy;
-use careful_whisper_core::{Claim, ClaimKind, Profile, Schema};
-use careful_whisper_evidence::{Claims, Registry};
+use careful_whisper_core::{Claim, ClaimKind, Platform, Profile, Schema};
+use careful_whisper_evidence::Registry;
 use serde_json::json;
 
+use super::vouching::{Assurances, obstacles};
 use crate::commands::verify::tcb_status;
 use crate::helpers::evidence_files::EvidenceFiles;
 use crate::helpers::output::{Answer, Output};
@@ -15,8 +16,8 @@ const UNSTEADY_PCRS: [&str; 4] = ["pcr1", "pcr5", "pcr6", "pcr10"];
 /// What the host gives a guest at launch, which may choose the code that it then runs.
 const LAUNCH_DATA: [&str; 4] = ["host_data", "mrconfigid", "config_id", "rpv"];
 
-/// In the ID block with which Azure launches SEV-SNP guests.
-const AZURE_IMAGE_ID: &str = "02000000000000000000000000000000";
+/// What `boot_digest` covers, and stands in for.
+const IN_BOOT_DIGEST: [&str; 2] = ["rtmr1", "rtmr2"];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -25,11 +26,18 @@ pub struct Args {
     /// The network's name [default: that of --policy, or "my-network"]
     #[arg(long, value_name = "NAME")]
     network: Option<String>,
+    /// The launch measurement covers your kernel, initrd and command line, and not only firmware
+    #[arg(long)]
+    launch_measures_workload: bool,
+    /// On gce and nitrotpm, trust the cloud's hypervisor to say what booted
+    #[arg(long)]
+    trust_hypervisor: bool,
 }
 
 pub fn run(args: Args, output: Output) -> Result<Answer> {
-    let registry = Registry::built_in();
+    let registry = Registry::for_files();
     let checked = args.files.check(&registry)?;
+    checked.source.lines().iter().for_each(|line| eprintln!("note: {line}"));
     let verified = match checked.outcome {
         Ok(verified) => verified,
         Err(error) => return refuse(output, &args.files.explain(&error)),
@@ -41,15 +49,24 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
             "no-tcb-level: no TCB level in Intel's collateral matches, and no rule can allow that",
         );
     }
+    ensure!(
+        *profile.platform() != Platform::NVIDIA,
+        "NVIDIA reports alone admit no node; write the policy from the machine's evidence, and add min_gpus = 1 to its rule"
+    );
     let schema = registry.get(profile.platform()).context("unknown platform")?.schema();
     let network = args.network.as_deref().or(checked.policy.as_ref().map(Policy::network));
 
     let mut draft = Draft { profile, schema: &schema, text: String::new() };
     draft.head(network.unwrap_or("my-network"));
     draft.code();
+    draft.surroundings();
     draft.tcb();
     draft.exceptions();
-    let obstacles = draft.obstacles_to_vouching(verified.claims());
+    let assurances = Assurances {
+        launch_measures_workload: args.launch_measures_workload,
+        trust_hypervisor: args.trust_hypervisor,
+    };
+    let obstacles = obstacles(profile, &schema, verified.claims(), assurances);
     draft.vouch(&obstacles);
 
     let policy =
@@ -100,17 +117,10 @@ impl Draft<'_> {
 
     fn pin(&mut self, name: &str) {
         if let Some(value) = self.profile.claim(name) {
-            self.line(&format!("{name} = {}", json!(value)));
+            // TOML takes JSON's strings, but for one control character.
+            let value = json!(value).to_string().replace('\x7f', "\\u007f");
+            self.line(&format!("{name} = {value}"));
         }
-    }
-
-    fn is(&self, name: &str, value: &Claim) -> bool {
-        self.profile.claim(name) == Some(value)
-    }
-
-    /// Whether the claim is there and is not all zero.
-    fn is_measured(&self, name: &str) -> bool {
-        matches!(self.profile.claim(name), Some(Claim::Bytes(bytes)) if bytes.iter().any(|&byte| byte != 0))
     }
 
     fn head(&mut self, network: &str) {
@@ -141,10 +151,14 @@ impl Draft<'_> {
         };
         let (pcrs, others): (Vec<_>, Vec<_>) = present.partition(|spec| is_pcr(&spec.name));
         for spec in others.into_iter().filter(|spec| spec.name != "pcr_digest") {
-            if spec.is_code || LAUNCH_DATA.contains(&spec.name.as_str()) {
-                self.pin(&spec.name);
+            let name = spec.name.as_str();
+            if (spec.is_code || LAUNCH_DATA.contains(&name)) && !self.is_replaced_by_log(name) {
+                self.pin(name);
             }
         }
+        ["kernel_cmdline", "secure_boot", "key_provider", "images"]
+            .into_iter()
+            .for_each(|name| self.pin_from_log(name));
         let (unsteady, steady): (Vec<_>, Vec<_>) =
             pcrs.iter().map(|spec| spec.name.as_str()).partition(|it| UNSTEADY_PCRS.contains(it));
         if steady.is_empty() {
@@ -157,6 +171,46 @@ impl Draft<'_> {
                 self.text += "# ";
                 self.pin(name);
             }
+        }
+    }
+
+    /// Whether a register is better pinned through what its event log shows.
+    fn is_replaced_by_log(&self, name: &str) -> bool {
+        let has = |claim| self.profile.claim(claim).is_some();
+        // RTMR3 also has the instance's ID.
+        let is_summed_up = (IN_BOOT_DIGEST.contains(&name) && has("boot_digest"))
+            || (name == "rtmr3" && has("compose_hash"));
+        // Beneath a vTPM, the log is not that of the RTMRs.
+        *self.profile.platform() == Platform::TDX && is_summed_up
+    }
+
+    fn pin_from_log(&mut self, name: &str) {
+        if self.schema.claim(name).is_some_and(|spec| spec.is_omittable) {
+            self.pin(name);
+        }
+    }
+
+    /// What nodes have to send, and whose machines they are.
+    fn surroundings(&mut self) {
+        if ["boot_digest", "compose_hash", "images"]
+            .iter()
+            .any(|it| self.profile.claim(it).is_some())
+        {
+            self.comment("Some of those claims come from the event log, which a node sends with event_log = true under [device].");
+        }
+        if self.profile.claim("project_id").is_some() {
+            self.comment(
+                "Anybody can rent a VM and boot this code on it. This admits only your project's.",
+            );
+            self.pin("project_id");
+        }
+        if *self.profile.platform() == Platform::NITROTPM {
+            self.comment("Anybody can rent an instance and boot this code on it, and the evidence names no account. Use an image that nobody can log in to.");
+        }
+        if let Some(gpus) = self.profile.claim("gpus") {
+            self.comment("Its GPUs, whose reports a node sends with gpus = true under [device].");
+            self.line(&format!("min_gpus = {gpus}"));
+            ["gpu_driver", "gpu_vbios"].into_iter().for_each(|name| self.pin(name));
         }
     }
 
@@ -206,58 +260,6 @@ impl Draft<'_> {
         }
     }
 
-    fn obstacles_to_vouching(&self, claims: &Claims) -> Vec<String> {
-        let mut obstacles = Vec::new();
-        let blanks = self.schema.workload.iter().map(|set| {
-            Vec::from_iter(set.iter().filter(|it| !self.is_measured(it)).map(String::as_str))
-        });
-        if let Some(blank) = blanks.min_by_key(Vec::len).filter(|blank| !blank.is_empty()) {
-            obstacles.push(format!("The evidence does not reach the workload: nothing is measured in {}, so other code can give the same claims.", blank.join(" and ")));
-        }
-        let is_true = |name| self.is(name, &Claim::Bool(true));
-        let is_bare = self.profile.claim("tee").is_none();
-        let by_vlek = is_bare && self.is("signer", &Claim::Text("vlek".into()));
-        // Azure's confidential containers have that ID too, and their workload's policy in host_data.
-        let by_paravisor = is_bare
-            && claims.get("image_id").is_some_and(|id| id == AZURE_IMAGE_ID)
-            && !self.is_measured("host_data");
-        let others = [
-            (
-                by_paravisor,
-                "The evidence does not reach the workload: it has Azure's image ID, so the launch measurement covers only a paravisor that all tenants share. Use the azure platform, whose PCRs go further.",
-            ),
-            (
-                by_vlek,
-                "The evidence may not reach the workload: a VLEK means a cloud's VM, whose launch measurement covers only firmware that all tenants share.",
-            ),
-            (
-                self.profile.claim("vmpl").is_some_and(|vmpl| *vmpl != Claim::Number(0)),
-                "The report was requested above VMPL 0, by code that the launch measurement need not cover.",
-            ),
-            (is_true("debug"), "The guest is in debug mode, so its host can make it say anything."),
-            (
-                is_true("migratable") || is_true("service_td"),
-                "A migration agent or service TD, which these claims do not pin, can reach into the guest.",
-            ),
-            (
-                self.is("sept_ve_disable", &Claim::Bool(false)),
-                "The host can inject exceptions into the guest.",
-            ),
-            (
-                tcb_status(self.profile).is_some_and(|it| it.starts_with("OutOfDate")),
-                "The TCB is out of date, so it has known ways in.",
-            ),
-            (
-                !self.schema.isolates,
-                "A TPM gives no isolation from its host's software, which could invent records. To vouch all the same takes accept_no_isolation = true.",
-            ),
-        ];
-        obstacles.extend(
-            others.into_iter().filter(|&(applies, _)| applies).map(|(_, why)| why.to_owned()),
-        );
-        obstacles
-    }
-
     fn vouch(&mut self, obstacles: &[String]) {
         self.comment(&match obstacles {
             [] => "These nodes may vouch for others. That is sound only if the measurements above cover all that they run: \
@@ -266,5 +268,8 @@ impl Draft<'_> {
             _ => format!("These nodes are trusted, but may not vouch for others. {}", obstacles.join(" ")),
         });
         self.line(&format!("vouch = {}", obstacles.is_empty()));
+        if obstacles.is_empty() && self.schema.rests_on_hypervisor {
+            self.line("trust_hypervisor = true");
+        }
     }
 }

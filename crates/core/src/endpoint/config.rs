@@ -19,6 +19,8 @@ pub struct Config {
     pub attests: Vec<Platform>,
     /// The platforms whose evidence it can check, whatever its policy accepts.
     pub verifies: Vec<Platform>,
+    /// Whether its verifiers read [attachments](crate::ATTACHMENT_PREFIX).
+    pub reads_attachments: bool,
     /// Claims of its own that it asks verifiers to leave out, as they differ for every instance.
     pub omit: Vec<String>,
     /// Where others may reach it.
@@ -49,6 +51,7 @@ impl Default for Config {
             master_key: None,
             attests: Vec::new(),
             verifies: Vec::new(),
+            reads_attachments: false,
             omit: Vec::new(),
             address: None,
             skew: Duration::from_secs(60),

@@ -33,6 +33,14 @@ impl Connect {
     pub(super) fn begin(cx: &mut Context<'_>) -> Self {
         let endpoint = &*cx.endpoint;
         let mode = endpoint.config.mode;
+        let mut features = Features::NONE;
+        // Collateral goes only with a Draft.
+        if mode == Mode::Hardened {
+            features = features.with(Features::COLLATERAL);
+        }
+        if endpoint.config.reads_attachments {
+            features = features.with(Features::ATTACHMENTS);
+        }
         let ours = wire::Connect {
             version: VERSION,
             mode,
@@ -40,8 +48,7 @@ impl Connect {
             observer: endpoint.config.observer,
             summary: cx.summary(),
             revocations: endpoint.revocations.digest().map(|digest| cx.session.salt.name(digest)),
-            // Collateral goes only with a Draft, so the other modes save its byte.
-            features: if mode == Mode::Hardened { Features::COLLATERAL } else { Features::NONE },
+            features,
         };
         cx.send(&Message::Connect(ours));
         Self {

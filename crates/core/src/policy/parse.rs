@@ -26,7 +26,8 @@ const TOP_KEYS: [&str; 8] = [
     "deny",
 ];
 const RULE_KEYS: [&str; 6] = ["name", "platform", "root", "hardware", "rego", "rego_sha256"];
-const ALLOW_KEYS: [&str; 5] = ["vouch", "direct", "accept_no_isolation", "require_crl", "min_tcb"];
+const ALLOW_KEYS: [&str; 6] =
+    ["vouch", "direct", "accept_no_isolation", "trust_hypervisor", "require_crl", "min_tcb"];
 
 pub(super) fn policy(text: &str, schemas: &[Schema], load: ConditionLoader<'_>) -> Parsed<Policy> {
     if text.len() > MAX_POLICY_BYTES {
@@ -134,7 +135,7 @@ impl RuleReader<'_> {
             platform: schema.map(|schema| schema.platform.clone()),
             ..Rule::default()
         };
-        let mut accepts_no_isolation = false;
+        let mut accepts = Risks::default();
         for (key, value) in table {
             match (key.get_ref().as_ref(), self.allow) {
                 ("platform", _) => {}
@@ -160,7 +161,8 @@ impl RuleReader<'_> {
                 }
                 ("vouch", true) => rule.vouch = source.bool(value)?,
                 ("direct", true) => rule.direct = source.bool(value)?,
-                ("accept_no_isolation", true) => accepts_no_isolation = source.bool(value)?,
+                ("accept_no_isolation", true) => accepts.no_isolation = source.bool(value)?,
+                ("trust_hypervisor", true) => accepts.hypervisor = source.bool(value)?,
                 (name, _) => match self.conditions(name, value, &specs)? {
                     Some(conditions) => rule.conditions.extend(conditions),
                     None => return Err(self.unknown_key(key.span(), name, &specs)),
@@ -168,7 +170,7 @@ impl RuleReader<'_> {
             }
         }
         let checked = match (self.allow, schema) {
-            (true, Some(schema)) => complete_allow(&mut rule, schema, accepts_no_isolation),
+            (true, Some(schema)) => complete_allow(&mut rule, schema, accepts),
             (true, None) => Err("an allow rule needs a `platform`".into()),
             (false, _) if table.keys().all(|key| key.get_ref() == "name") => {
                 Err("this deny rule has no condition, so it would deny everybody".into())
@@ -212,7 +214,7 @@ impl RuleReader<'_> {
             known.extend(ALLOW_KEYS.map(String::from));
             known.extend(
                 claims
-                    .filter(|spec| spec.kind == ClaimKind::Number)
+                    .filter(|spec| matches!(spec.kind, ClaimKind::Number | ClaimKind::Date))
                     .map(|spec| format!("min_{}", spec.name)),
             );
         }
@@ -229,9 +231,8 @@ impl RuleReader<'_> {
         let source = self.source;
         let condition =
             |claim: &str, test| Condition { claim: claim.into(), test, is_default: false };
-        let is_number = |name: &str| {
-            specs.iter().any(|spec| spec.name == name && spec.kind == ClaimKind::Number)
-        };
+        let is_of = |name: &str, kind| specs.iter().any(|it| it.name == name && it.kind == kind);
+        let is_number = |name: &str| is_of(name, ClaimKind::Number);
         let named: Vec<&ClaimSpec> =
             specs.iter().copied().filter(|spec| spec.name == key).collect();
         let conditions = match key.strip_prefix("min_") {
@@ -246,6 +247,9 @@ impl RuleReader<'_> {
             _ if !self.allow => return Ok(None),
             Some(claim) if is_number(claim) => {
                 vec![condition(claim, Test::AtLeast(source.number(value)?))]
+            }
+            Some(claim) if is_of(claim, ClaimKind::Date) => {
+                vec![condition(claim, Test::NotBefore(source.date(value)?))]
             }
             Some("tcb") => {
                 let mut floors = Vec::new();
@@ -291,6 +295,7 @@ impl RuleReader<'_> {
         match &spec.kind {
             ClaimKind::Bool => source.bool(value).map(Claim::Bool),
             ClaimKind::Number => source.number(value).map(Claim::Number),
+            ClaimKind::Date => source.date(value).map(|date| Claim::Text(date.to_string())),
             ClaimKind::Bytes(lengths) => {
                 let bytes = source.parsed(value, text::parse_hex)?;
                 if lengths.is_empty() || lengths.contains(&bytes.len()) {
@@ -323,12 +328,15 @@ impl RuleReader<'_> {
     }
 }
 
+/// What a rule says that it accepts, although it weakens what a voucher's word is worth.
+#[derive(Clone, Copy, Default)]
+struct Risks {
+    no_isolation: bool,
+    hypervisor: bool,
+}
+
 /// Adds the platform's defaults, and holds a vouching rule to trust rule 2.
-fn complete_allow(
-    rule: &mut Rule,
-    schema: &Schema,
-    accepts_no_isolation: bool,
-) -> Result<(), String> {
+fn complete_allow(rule: &mut Rule, schema: &Schema, accepts: Risks) -> Result<(), String> {
     for spec in schema.claims.iter().filter(|spec| !spec.defaults.is_empty()) {
         if rule.conditions.iter().all(|condition| condition.claim != spec.name) {
             let test = Test::OneOf(spec.defaults.clone());
@@ -352,10 +360,15 @@ fn complete_allow(
             "to vouch it must pin the workload, with values that are not zero, by {}",
             sets.join(", or by ")
         ))
-    } else if !schema.isolates && !accepts_no_isolation {
+    } else if !schema.isolates && !accepts.no_isolation {
         Err(format!(
             "{platform} gives no isolation from its host's software, which could then invent records; \
              to let it vouch all the same, add accept_no_isolation = true"
+        ))
+    } else if schema.rests_on_hypervisor && !accepts.hypervisor {
+        Err(format!(
+            "no hardware binds {platform}'s vTPM, so the cloud's hypervisor could misreport the boot; \
+             to let it vouch all the same, add trust_hypervisor = true"
         ))
     } else {
         Ok(())

@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use crate::id::HardwareId;
 use crate::profile::{Claim, Fingerprint, Platform, Profile};
-use crate::schema::Schema;
+use crate::schema::{ClaimSpec, Launcher, Schema};
 use crate::text::printable;
+use crate::time::Timestamp;
 
 /// A condition that TOML cannot express, such as a Rego file.
 pub trait ExternalCondition: fmt::Debug + Send + Sync {
@@ -60,6 +61,7 @@ impl fmt::Display for Reason {
 pub(super) enum Test {
     OneOf(Vec<Claim>),
     AtLeast(u64),
+    NotBefore(Timestamp),
 }
 
 impl Test {
@@ -67,7 +69,10 @@ impl Test {
     fn passes(&self, found: Option<&Claim>) -> Option<bool> {
         match (self, found?) {
             (Self::AtLeast(floor), Claim::Number(found)) => Some(found >= floor),
-            (Self::AtLeast(_), _) => None,
+            (Self::NotBefore(floor), Claim::Text(found)) => {
+                Some(found.parse::<Timestamp>().ok()? >= *floor)
+            }
+            (Self::AtLeast(_) | Self::NotBefore(_), _) => None,
             (Self::OneOf(values), found) => values
                 .iter()
                 .any(|value| std::mem::discriminant(value) == std::mem::discriminant(found))
@@ -81,6 +86,7 @@ impl fmt::Display for Test {
         match self {
             Self::OneOf(values) => f.write_str(&any_of(values)),
             Self::AtLeast(floor) => write!(f, "at least {floor}"),
+            Self::NotBefore(floor) => write!(f, "{floor} or later"),
         }
     }
 }
@@ -165,7 +171,13 @@ impl Rule {
             let exempt =
                 *is_default && schema.claim(claim).is_some_and(|spec| !spec.applies_to(profile));
             if !exempt && test.passes(profile.claim(claim)) != Some(true) {
-                unmet.push(self.reason(claim, test, shown(profile.claim(claim))));
+                let mut found = shown(profile.claim(claim));
+                if profile.claim(claim).is_none()
+                    && schema.claim(claim).is_some_and(|it| it.is_opt_in)
+                {
+                    found += ", which a node gets only by a setting under [device]";
+                }
+                unmet.push(self.reason(claim, test, found));
             }
         }
         if let Some(external) = self.external.as_ref().filter(|_| unmet.is_empty()) {
@@ -192,9 +204,10 @@ impl Rule {
             note("root", any_of(&self.roots), profile.root().to_string());
         }
         for Condition { claim, test, .. } in &self.conditions {
-            let can_exist = schema.is_none_or(|schema| {
-                schema.claim(claim).is_some_and(|spec| spec.applies_to(profile))
-            });
+            let is_expected = |spec: &ClaimSpec| {
+                spec.applies_to(profile) && (self.platform.is_some() || !spec.is_latecomer)
+            };
+            let can_exist = schema.is_none_or(|it| it.claim(claim).is_some_and(is_expected));
             let found = profile.claim(claim);
             test.passes(found).unwrap_or(can_exist).then_some(())?;
             note(claim, test.to_string(), shown(found));
@@ -257,12 +270,33 @@ impl Rule {
         self.pinned("debug").is_some_and(|values| values.contains(&Claim::Bool(true)))
     }
 
-    /// A register that is all zero was never extended, so it pins nothing.
-    pub(super) fn reaches_workload(&self, schema: &Schema) -> bool {
+    /// A register that is all zero was never extended, so as a rule it pins nothing.
+    fn pins(&self, claim: &str, schema: &Schema) -> bool {
         let blank = |value: &Claim| matches!(value, Claim::Bytes(bytes) if bytes.iter().all(|&byte| byte == 0));
-        let pins =
-            |claim: &String| self.pinned(claim).is_some_and(|values| !values.iter().any(blank));
-        schema.workload.iter().any(|set| !set.is_empty() && set.iter().all(pins))
+        let may_be_zero = schema.claim(claim).is_some_and(|spec| spec.may_be_zero);
+        self.pinned(claim).is_some_and(|values| may_be_zero || !values.iter().any(blank))
+    }
+
+    pub(super) fn reaches_workload(&self, schema: &Schema) -> bool {
+        let is_pinned = |set: &Vec<String>| set.iter().all(|claim| self.pins(claim, schema));
+        schema.workload.iter().any(|set| !set.is_empty() && is_pinned(set))
+    }
+
+    /// Whether it names a claim without what that claim rests on.
+    fn leans_on(&self, spec: &ClaimSpec) -> bool {
+        let is_pinned = |set: &Vec<String>| set.iter().all(|claim| self.pinned(claim).is_some());
+        self.pinned(&spec.name).is_some()
+            && !spec.rests_on.is_empty()
+            && !spec.rests_on.iter().any(is_pinned)
+    }
+
+    fn stops_at(&self, launcher: &Launcher, schema: &Schema) -> bool {
+        let names_build = |(claim, build): &(String, Claim)| {
+            self.pinned(claim).is_some_and(|values| values.contains(build))
+        };
+        let runs_it = launcher.builds.iter().any(names_build)
+            || launcher.own_claims.iter().any(|claim| self.pinned(claim).is_some());
+        runs_it && !launcher.app_claims.iter().any(|claim| self.pins(claim, schema))
     }
 
     pub(super) fn warnings(&self, schema: Option<&Schema>) -> Vec<String> {
@@ -275,6 +309,22 @@ impl Rule {
         }
         if schema.is_some_and(|schema| !schema.isolates) {
             warnings.push("this platform gives no isolation from its host's software".into());
+        }
+        let Some(schema) = schema else { return warnings };
+        for spec in schema.claims.iter().filter(|spec| self.leans_on(spec)) {
+            warnings.push(format!(
+                "root in a guest that booted otherwise can forge {}; pin {} too",
+                spec.name,
+                spec.rests_on[0].join(" and ")
+            ));
+        }
+        for launcher in schema.launchers.iter().filter(|it| self.vouch && self.stops_at(it, schema))
+        {
+            warnings.push(format!(
+                "it stops at {}'s OS, which runs anybody's app, so any such app can vouch; pin {}",
+                launcher.name,
+                launcher.app_claims.join(" or ")
+            ));
         }
         warnings
     }

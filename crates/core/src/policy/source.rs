@@ -8,6 +8,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::text::{self, printable};
+use crate::time::Timestamp;
 
 pub(super) type Value<'a> = Spanned<DeValue<'a>>;
 pub(super) type Parsed<T> = Result<T, PolicyError>;
@@ -94,6 +95,18 @@ impl Source<'_> {
         share
             .filter(|share| (0.0..=1.0).contains(share))
             .ok_or_else(|| self.error(value.span(), "expected a share from 0 to 1"))
+    }
+
+    /// A day or a time, in quotes or as TOML's own type.
+    pub(super) fn date(self, value: &Value<'_>) -> Parsed<Timestamp> {
+        let written = match value.get_ref() {
+            DeValue::Datetime(date) => date.to_string(),
+            DeValue::String(text) => text.trim().to_owned(),
+            _ => return Err(self.expected(value, "a date")),
+        };
+        let as_day = || format!("{written}T00:00:00Z").parse();
+        let date = written.parse().or_else(|_| as_day());
+        date.map_err(|_| self.error(value.span(), "expected a date such as 2025-05-14"))
     }
 
     pub(super) fn table<'v, 'a>(self, value: &'v Value<'a>) -> Parsed<&'v DeTable<'a>> {

@@ -88,6 +88,12 @@ pub(crate) struct Connect {
     pub(crate) features: Features,
 }
 
+/// Starts an endorsement that adds claims to a profile, such as an event log.
+///
+/// A verifier of the first release would pass it over, and in hardened mode the two sides would
+/// then differ on the profile. So it goes only to a peer that says it reads attachments.
+pub const ATTACHMENT_PREFIX: &[u8] = b"careful-whisper attachment\0";
+
 /// The optional messages that a node understands, one bit each. A first release lists none.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Features(u64);
@@ -95,6 +101,11 @@ pub(crate) struct Features(u64);
 impl Features {
     pub(crate) const NONE: Self = Self(0);
     pub(crate) const COLLATERAL: Self = Self(1);
+    pub(crate) const ATTACHMENTS: Self = Self(2);
+
+    pub(crate) fn with(self, feature: Self) -> Self {
+        Self(self.0 | feature.0)
+    }
 
     pub(crate) fn include(self, feature: Self) -> bool {
         self.0 & feature.0 != 0

@@ -25,12 +25,20 @@ impl Proof {
     pub fn new(root: Fingerprint, emulated: bool, binding: Binding) -> Self {
         Self { root, emulated, hardware: None, binding, second_binding: None }
     }
+
+    /// Whether a report under `root` may add claims to this evidence. The profile names one root,
+    /// so an anchor for another platform's emulator must not lend claims to real hardware.
+    pub fn admits(&self, root: Root) -> bool {
+        root.is_vendor || (self.emulated && root.fingerprint == self.root)
+    }
 }
 
 pub(crate) struct Check<'a> {
     pub time: Timestamp,
     pub anchors: &'a Anchors,
     pub memory: &'a Memory,
+    /// For [`Verified::shortfall`].
+    pub shortfall: Option<String>,
     shown: Claims,
     facts: Vec<(String, Claim)>,
     warnings: Vec<String>,
@@ -44,6 +52,7 @@ impl<'a> Check<'a> {
             time: context.time,
             anchors: context.anchors,
             memory,
+            shortfall: None,
             shown: Claims::with_capacity(32),
             facts: Vec::with_capacity(32),
             warnings: Vec::new(),
@@ -67,6 +76,10 @@ impl<'a> Check<'a> {
     /// Notes a claim that is only printed.
     pub fn show(&mut self, name: &str, value: impl Into<Value>) {
         self.shown.insert(name.into(), value.into());
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.shown.contains_key(name)
     }
 
     pub fn show_hex(&mut self, name: &str, bytes: &[u8]) {
@@ -117,11 +130,12 @@ impl<'a> Check<'a> {
         match outcome {
             Err(fault) => Err(VerifyError::from(fault).with_claims(self.shown)),
             Ok((profile, proof)) => {
-                let verified = Verified::with_all_claims(profile, proof.binding, self.shown)
+                let mut verified = Verified::with_all_claims(profile, proof.binding, self.shown)
                     .with_hardware(proof.hardware)
                     .with_warnings(self.warnings)
                     .with_valid_until(self.valid_until)
                     .with_remembered(self.remembered);
+                verified.shortfall = self.shortfall;
                 Ok(proof.second_binding.into_iter().fold(verified, Verified::with_binding))
             }
         }

@@ -30,14 +30,17 @@ impl Role {
         let keys = keys.into_iter().take(MAX_CANDIDATES).chain(&check.anchors.keys);
 
         let mut candidates = keys.chain(certificates.map(|it| &it.key)).peekable();
-        if candidates.peek().is_none() {
+        // A bare key that nobody named may be for something else, as the one in Keylime's answer is.
+        let is_a_guess = held.certificates.is_empty() && check.anchors.is_empty();
+        let is_lacking = candidates.peek().is_none() || is_a_guess;
+        candidates.find(|key| signed(key)).cloned().ok_or_else(|| {
             let remedy = "get it from the machine's owner or maker, and name it as a trust anchor";
-            return Err(Fault::missing(self.key, remedy));
-        }
-        candidates
-            .find(|key| signed(key))
-            .cloned()
-            .ok_or_else(|| Fault::Signature(self.signs.into()))
+            if is_lacking {
+                Fault::missing(self.key, remedy)
+            } else {
+                Fault::Signature(self.signs.into())
+            }
+        })
     }
 
     /// Traces `key` to an anchor: through its certificate if that leads to one, or else directly.

@@ -9,11 +9,12 @@ use std::time::Duration;
 
 use zeroize::Zeroizing;
 
-use super::{io_error, ioctl};
+use super::{io_error, ioctl, nvml};
 use crate::{AttestError, Evidence};
 
 /// An RSA key can take a slow TPM this long to make.
 const TPM_TIMEOUT: Duration = Duration::from_secs(60);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub(crate) trait Stream: Read + Write {}
 
@@ -31,6 +32,10 @@ pub(crate) trait Machine: Send + Sync {
     fn nsm(&self, request: &[u8]) -> io::Result<Vec<u8>>;
     /// The SEV-SNP firmware's `MSG_KEY_RSP` for a `MSG_KEY_REQ`.
     fn snp_derive_key(&self, request: &[u8; 32]) -> io::Result<Zeroizing<[u8; 64]>>;
+    /// Each GPU's report for `nonce`, with its certificates.
+    fn gpu_reports(&self, nonce: &[u8; 32]) -> io::Result<Vec<(Vec<u8>, Vec<u8>)>>;
+    /// Gets a small public file over HTTP.
+    fn fetch(&self, url: &str) -> io::Result<Vec<u8>>;
 }
 
 impl dyn Machine {
@@ -100,5 +105,17 @@ impl Machine for Linux {
 
     fn snp_derive_key(&self, request: &[u8; 32]) -> io::Result<Zeroizing<[u8; 64]>> {
         ioctl::snp_derive_key(request)
+    }
+
+    fn gpu_reports(&self, nonce: &[u8; 32]) -> io::Result<Vec<(Vec<u8>, Vec<u8>)>> {
+        nvml::reports(nonce)
+    }
+
+    fn fetch(&self, url: &str) -> io::Result<Vec<u8>> {
+        let config = ureq::Agent::config_builder().max_redirects(0);
+        let agent = config.timeout_global(Some(FETCH_TIMEOUT)).build().new_agent();
+        let body = agent.get(url).call().map_err(io::Error::other)?.into_body();
+        let limit = Evidence::MAX_BYTES as u64;
+        body.into_with_config().limit(limit).read_to_vec().map_err(io::Error::other)
     }
 }

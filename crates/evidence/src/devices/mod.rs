@@ -2,6 +2,7 @@
 
 pub(crate) mod ioctl;
 mod machine;
+mod nvml;
 pub(crate) mod tsm;
 
 use std::path::PathBuf;
@@ -33,6 +34,20 @@ pub struct Options {
     pub ak_handle: Option<u32>,
     /// Where an Azure TDX guest has its reports turned into quotes.
     pub azure_quote_url: Option<String>,
+    /// On `gce`, a file with the issuers of the AK's certificate, in place of fetching them.
+    pub ak_chain: Option<PathBuf>,
+    /// Sends the firmware's event log with the evidence.
+    pub event_log: bool,
+    /// Where that log is, if not where Linux has it.
+    pub firmware_log: Option<PathBuf>,
+    /// A log of what was measured after the boot, to send too. It is read for each attestation.
+    pub runtime_log: Option<PathBuf>,
+    /// On `gce` and `nitrotpm`, sends the SEV-SNP report or TDX quote too.
+    pub cpu_report: bool,
+    /// Sends the reports of the machine's NVIDIA GPUs.
+    pub gpus: bool,
+    /// Asks for `mrseam` and `tcb_date` in the node's profile.
+    pub tcb_details: bool,
 }
 
 /// Keeps our key apart from any other use of the same hardware secret.

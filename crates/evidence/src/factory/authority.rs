@@ -34,8 +34,11 @@ pub(crate) struct Subject {
 
 impl Subject {
     pub fn leaf(common_name: &str, key: &Key) -> Self {
+        Self::holding(common_name, key.public.spki.clone())
+    }
+
+    pub fn holding(common_name: &str, spki: Vec<u8>) -> Self {
         let name = name(common_name);
-        let spki = key.public.spki.clone();
         let serial = sha256(&[&name[..], &spki].concat())[..16].to_vec();
         Self { name, spki, serial, extensions: Vec::new() }
     }

@@ -15,6 +15,12 @@ pub struct Guest {
     pub(crate) debug: bool,
     pub(crate) old_tcb: bool,
     can_seal: bool,
+    pub(crate) has_event_log: bool,
+    pub(super) kernel_cmdline: String,
+    pub(super) app: Option<String>,
+    pub(crate) gpus: u8,
+    pub(crate) cpu_report: bool,
+    pub(crate) tcb_details: bool,
 }
 
 impl Guest {
@@ -26,6 +32,12 @@ impl Guest {
             debug: false,
             old_tcb: false,
             can_seal: true,
+            has_event_log: false,
+            kernel_cmdline: "/vmlinuz root=/dev/mapper/root ro".into(),
+            app: None,
+            gpus: 0,
+            cpu_report: false,
+            tcb_details: false,
         }
     }
 
@@ -44,6 +56,37 @@ impl Guest {
     /// Azure machines have none, and a node on them has a new identity at each start.
     pub fn can_seal(self, can_seal: bool) -> Self {
         Self { can_seal, ..self }
+    }
+
+    /// Has it boot through GRUB, and send the event log of that boot. Its registers then follow
+    /// from the log. That takes TDX or a TPM of any kind.
+    pub fn event_log(self, has_event_log: bool) -> Self {
+        Self { has_event_log, ..self }
+    }
+
+    /// Sets the command line in its event log, and turns that on.
+    pub fn kernel_cmdline(self, line: &str) -> Self {
+        Self { kernel_cmdline: line.into(), ..self.event_log(true) }
+    }
+
+    /// Has it measure an app as dstack does, on TDX, and turns its event log on.
+    pub fn app(self, app: &str) -> Self {
+        Self { app: Some(app.into()), ..self.event_log(true) }
+    }
+
+    /// Gives it this many GPUs, whose reports it sends.
+    pub fn gpus(self, gpus: u8) -> Self {
+        Self { gpus, ..self }
+    }
+
+    /// Has it send its CPU's report too: TDX on `gce`, and SEV-SNP on `nitrotpm`.
+    pub fn cpu_report(self, cpu_report: bool) -> Self {
+        Self { cpu_report, ..self }
+    }
+
+    /// Has it ask for `mrseam` and `tcb_date` in its profile.
+    pub fn tcb_details(self, tcb_details: bool) -> Self {
+        Self { tcb_details, ..self }
     }
 
     /// As on hardware, it changes with the machine, the code, the debug setting and the TCB.

@@ -1,9 +1,12 @@
 //! What emulated vendors make their hardware with: keys, certificates, and a description of the guest.
 
 mod authority;
+mod boot;
 mod cose;
 mod guest;
 mod key;
+
+use std::panic::RefUnwindSafe;
 
 pub(crate) use authority::{Authority, Subject};
 pub(crate) use cose::sign1;
@@ -18,7 +21,7 @@ pub(crate) type Mint =
     Box<dyn Fn(&[u8; 64]) -> Result<(Vec<u8>, Vec<Vec<u8>>), AttestError> + Send + Sync>;
 
 /// One platform's emulated hardware, under a throwaway root.
-pub(crate) trait Factory: Send + Sync {
+pub(crate) trait Factory: Send + Sync + RefUnwindSafe {
     /// The device that `guest` runs on, and any document that is for that machine alone.
     fn machine(
         &self,

@@ -40,6 +40,15 @@ impl Hash {
     pub fn of(self, bytes: &[u8]) -> Vec<u8> {
         digest::digest(self.algorithm(), bytes).as_ref().to_vec()
     }
+
+    /// A register's value once `digest` has been measured into it.
+    pub fn extend(self, value: &[u8], digest: &[u8]) -> Vec<u8> {
+        self.of(&[value, digest].concat())
+    }
+
+    pub fn of_size(size: usize) -> Option<Self> {
+        Self::ALL.into_iter().find(|hash| hash.size() == size)
+    }
 }
 
 pub(crate) fn sha256(bytes: &[u8]) -> [u8; 32] {

@@ -26,7 +26,7 @@ pub(crate) fn unwrap(content: &[u8]) -> Vec<u8> {
     content
 }
 
-fn as_text(content: &[u8]) -> Option<String> {
+pub(crate) fn as_text(content: &[u8]) -> Option<String> {
     let text = text::decode(content).ok()?;
     // Binary often passes for UTF-16, but then it does not come out as mostly ASCII.
     let plain = text.chars().filter(|c| c.is_ascii_graphic() || c.is_ascii_whitespace()).count();

@@ -47,7 +47,7 @@ impl Document {
         })
     }
 
-    fn new(text: &str, signature: &[u8]) -> Option<Self> {
+    pub fn new(text: &str, signature: &[u8]) -> Option<Self> {
         let text = if text.contains('\n') { compact(text) } else { text.to_owned() };
         let body = serde_json::from_str(&text).ok()?;
         let raw_signature = signature.to_vec();
@@ -136,6 +136,7 @@ pub(crate) struct Module {
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Level {
     pub tcb: Versions,
+    pub tcb_date: Option<Timestamp>,
     pub tcb_status: String,
     #[serde(default, rename = "advisoryIDs")]
     pub advisory_ids: Vec<String>,
@@ -146,22 +147,25 @@ pub(crate) struct Level {
 pub(crate) struct Versions {
     pub isvsvn: Option<u64>,
     pub pcesvn: Option<u64>,
-    sgxtcbcomponents: Option<[Component; 16]>,
-    tdxtcbcomponents: Option<[Component; 16]>,
+    pub sgxtcbcomponents: Option<[Component; 16]>,
+    pub tdxtcbcomponents: Option<[Component; 16]>,
     /// Version 2 has a member for each component.
     #[serde(flatten)]
     numbered: BTreeMap<String, Value>,
 }
 
-#[derive(Clone, Copy, Deserialize)]
-struct Component {
+#[derive(Deserialize)]
+pub(crate) struct Component {
     svn: u8,
+    /// What Intel calls it, such as "Early Microcode Update".
+    #[serde(rename = "type")]
+    pub purpose: Option<String>,
 }
 
 impl Versions {
     pub fn sgx(&self) -> Option<[u8; 16]> {
-        if let Some(components) = self.sgxtcbcomponents {
-            return Some(components.map(|component| component.svn));
+        if let Some(components) = &self.sgxtcbcomponents {
+            return Some(components.each_ref().map(|component| component.svn));
         }
         let mut components = [0; 16];
         for (number, component) in (1..).zip(&mut components) {
@@ -172,7 +176,7 @@ impl Versions {
     }
 
     pub fn tdx(&self) -> Option<[u8; 16]> {
-        Some(self.tdxtcbcomponents?.map(|component| component.svn))
+        Some(self.tdxtcbcomponents.as_ref()?.each_ref().map(|component| component.svn))
     }
 }
 

@@ -1,11 +1,12 @@
 //! Attesters for real hardware. None of them ever falls back to emulation.
 
+mod attachments;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
 
-use careful_whisper_core::Platform;
+use careful_whisper_core::{Platform, Schema};
 
 pub use crate::devices::Options;
 use crate::devices::{Linux, Machine};
@@ -13,7 +14,7 @@ use crate::{AttestError, Attester, registry};
 
 /// Opens the attester for `platform`, or for whichever TEE the machine has.
 ///
-/// A plain TPM is no TEE, so it is used only when named.
+/// A plain TPM or a cloud's vTPM is no TEE, so it is used only when named.
 pub fn open(
     platform: Option<&Platform>,
     options: &Options,
@@ -26,15 +27,21 @@ fn open_on(
     platform: Option<&Platform>,
     options: &Options,
 ) -> Result<Arc<dyn Attester>, AttestError> {
-    let Some(platform) = platform else { return detect(&machine, options) };
-    let unknown =
-        || AttestError::Config(format!("there is no built-in attester for \"{platform}\""));
-    (registry::built_in(platform).ok_or_else(unknown)?.open)(machine, options)
+    let attester = match platform {
+        None => detect(&machine, options)?,
+        Some(platform) => {
+            let unknown =
+                || AttestError::Config(format!("there is no built-in attester for \"{platform}\""));
+            (registry::built_in(platform).ok_or_else(unknown)?.open)(machine.clone(), options)?
+        }
+    };
+    attachments::attach(attester, machine, options)
 }
 
 fn detect(machine: &Arc<dyn Machine>, options: &Options) -> Result<Arc<dyn Attester>, AttestError> {
     let mut failures = Vec::new();
-    for platform in registry::BUILT_IN.iter().filter(|platform| (platform.schema)().isolates) {
+    let is_tee = |schema: Schema| schema.isolates && !schema.rests_on_hypervisor;
+    for platform in registry::BUILT_IN.iter().filter(|platform| is_tee((platform.schema)())) {
         match (platform.open)(machine.clone(), options) {
             Ok(attester) => return Ok(attester),
             Err(error @ AttestError::Config(_)) => return Err(error),
@@ -47,6 +54,6 @@ fn detect(machine: &Arc<dyn Machine>, options: &Options) -> Result<Arc<dyn Attes
     Err(AttestError::NoDevice(format!(
         "no TEE was found on this machine:{findings}\n\
          Run the node in a confidential VM or an enclave. A plain TPM is used only with \
-         platform = \"tpm\", and `careful-whisper init` writes an emulated network for trying things out."
+         platform = \"tpm\", a cloud's with \"gce\" or \"nitrotpm\", and `careful-whisper init` writes an emulated network for trying things out."
     )))
 }

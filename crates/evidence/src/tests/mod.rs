@@ -2,6 +2,7 @@
 
 mod chains;
 mod intel;
+mod logs;
 mod snp;
 mod tpm;
 
@@ -19,7 +20,7 @@ use crate::formats::x509::Curve;
 use crate::{Anchors, Context, Evidence, Registry, Verified, VerifyError};
 
 pub(crate) const USER_DATA: [u8; 64] = [0x5a; 64];
-const SECRETS: Secrets = Secrets([1; 32]);
+pub(crate) const SECRETS: Secrets = Secrets([1; 32]);
 
 pub(crate) fn now() -> Timestamp {
     SystemTime::now().into()
@@ -45,7 +46,7 @@ fn key(curve: Curve, name: &str) -> Key {
     SECRETS.key(curve, &[name.as_bytes()]).unwrap()
 }
 
-fn root(name: &str, curve: Curve) -> (Authority, Fingerprint) {
+pub(crate) fn root(name: &str, curve: Curve) -> (Authority, Fingerprint) {
     let period = Period { from: now(), until: now() + Duration::from_secs(30 * 86_400) };
     let root = Authority::root(name, key(curve, name), period, None).unwrap();
     let fingerprint = Fingerprint::from_bytes(sha256(&root.certificate));

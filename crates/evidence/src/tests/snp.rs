@@ -106,3 +106,14 @@ fn a_certificate_table_whose_entries_overlap_is_not_one() {
     };
     assert_eq!([table(1), table(2)], [1, 0]);
 }
+
+#[test]
+fn a_report_from_venice_is_called_that_and_not_taken_for_turins() {
+    let (ark, anchor) = root(ROOT_NAME, Curve::P384);
+    let mut chip = Amd::new(ark).unwrap().chip(&SECRETS, &guest()).unwrap();
+    chip.report[at::CPUID].copy_from_slice(&[0x1a, 0x50, 0]);
+    chip.report[at::CHIP_ID][8..].fill(0);
+    let evidence = Evidence::new(Platform::SEV_SNP, chip.report(&USER_DATA).unwrap(), Vec::new());
+    let error = verify(&evidence, anchor).unwrap_err();
+    assert_eq!(error.to_string(), "a report from AMD's Venice is not supported");
+}

@@ -47,6 +47,13 @@ impl Case {
         cases
     }
 
+    /// The cases in a folder beside the first corpus, such as `wrapped` or `cloud/gce`.
+    pub fn beside(folder: &str) -> Vec<Self> {
+        let folders = entries(&root().join("..").join(folder)).into_iter().filter(|it| it.is_dir());
+        let name = |path: PathBuf| format!("../{folder}/{}", path.file_name().unwrap().display());
+        folders.map(|path| Self::named(&name(path))).collect()
+    }
+
     pub fn named(name: &str) -> Self {
         let folder = root().join(name);
         let json = serde_json::from_slice(&fs::read(folder.join("case.json")).unwrap()).unwrap();

@@ -7,7 +7,7 @@ use careful_whisper_evidence::{Anchors, CLOCK_SKEW, Evidence, Registry};
 
 use crate::support::{DAY, Trial, USER_DATA, VENDORS, guest, now, vendor};
 
-fn standing(rule: &str, vendor: &Vendor, guest: &Guest) -> Standing {
+pub fn standing(rule: &str, vendor: &Vendor, guest: &Guest) -> Standing {
     let text = format!("network = \"test\"\n[[allow]]\n{rule}");
     let policy = Policy::parse(&text, &Registry::built_in().schemas()).unwrap();
     let verified = Trial::emulated(vendor, guest).verify().unwrap();
@@ -89,7 +89,7 @@ fn the_same_code_gives_one_profile_on_all_machines() {
         assert_eq!(one.profile(), two.profile());
         assert_ne!(one.profile(), other.profile());
         assert_eq!(one.hardware(), other.hardware());
-        let has_id = ![Platform::NITRO, Platform::CCA, Platform::TPM].contains(vendor.platform());
+        let has_id = ["sev-snp", "tdx", "sgx", "azure"].contains(&vendor.platform().as_str());
         assert_eq!((one.hardware().is_some(), one.hardware() != two.hardware()), (has_id, has_id));
     }
 }
@@ -108,8 +108,10 @@ fn a_profile_has_the_claims_of_its_schema_and_no_others() {
         }
         for spec in schema.claims.iter().filter(|spec| spec.applies_to(profile)) {
             let unquoted_pcr = spec.name.starts_with("pcr") && spec.is_omittable;
+            // The first release's profiles stay as they were.
+            assert!(!spec.is_opt_in || profile.claim(&spec.name).is_none(), "{}", spec.name);
             assert!(
-                unquoted_pcr || profile.claim(&spec.name).is_some(),
+                unquoted_pcr || spec.is_opt_in || profile.claim(&spec.name).is_some(),
                 "{vendor:?} {}",
                 spec.name
             );
@@ -123,7 +125,7 @@ fn the_allow_rule_lets_only_that_code_vouch() {
         let rule = vendor.allow_rule(&guest()).unwrap();
         assert_eq!(standing(&rule, vendor, &Guest::new("api", "two")), Standing::Voucher);
         assert_eq!(standing(&rule, vendor, &Guest::new("rogue", "one")), Standing::Untrusted);
-        if *vendor.platform() != Platform::TPM {
+        if ![Platform::TPM, Platform::GCE, Platform::NITROTPM].contains(vendor.platform()) {
             assert_eq!(
                 standing(&rule, vendor, &guest().debug(true)),
                 Standing::Untrusted,
@@ -171,7 +173,9 @@ fn evidence_does_not_pass_as_another_platforms() {
         let mut trial = Trial { anchors: anchors.clone(), ..Trial::emulated(vendor, &guest()) };
         for platform in Registry::built_in().platforms().filter(|it| *it != vendor.platform()) {
             trial.evidence.platform = platform.clone();
-            assert_ne!(trial.outcome(), "ok", "{vendor:?} as {platform}");
+            // Google's vTPM is a TPM too, for whoever names its root.
+            let is_also = (vendor.platform(), platform) == (&Platform::GCE, &Platform::TPM);
+            assert_eq!(trial.outcome() == "ok", is_also, "{vendor:?} as {platform}");
         }
     }
 }

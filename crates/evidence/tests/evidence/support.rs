@@ -1,7 +1,7 @@
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
-use careful_whisper_core::{Platform, Timestamp};
+use careful_whisper_core::{ATTACHMENT_PREFIX, Platform, Timestamp};
 use careful_whisper_evidence::emulate::{Guest, Vendor};
 use careful_whisper_evidence::{Anchors, Context, Evidence, Registry, Verified, VerifyError};
 
@@ -48,6 +48,20 @@ impl Trial {
         files.anchor.iter().for_each(|anchor| anchors.add_file(anchor).unwrap());
         let evidence = Evidence::from_files(&files.evidence, &files.endorsements).unwrap();
         Self { evidence, anchors, time: case.text("verify_at").parse().unwrap() }
+    }
+
+    /// The place of the first attachment of a kind: 1 for a log, 2 for a CPU's report, 3 for a GPU's.
+    pub fn attachment(&self, kind: u8) -> usize {
+        let start = [ATTACHMENT_PREFIX, &[kind]].concat();
+        self.evidence.endorsements.iter().position(|it| it.starts_with(&start)).unwrap()
+    }
+
+    /// With that attachment from another trial.
+    pub fn with_attachment_of(&self, other: &Self, kind: u8) -> Self {
+        let mut trial = self.clone();
+        trial.evidence.endorsements[self.attachment(kind)] =
+            other.evidence.endorsements[other.attachment(kind)].clone();
+        trial
     }
 
     pub fn at(&self, time: Timestamp) -> Self {

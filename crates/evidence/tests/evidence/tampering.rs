@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use careful_whisper_evidence::Registry;
+use careful_whisper_evidence::search::Search;
+use careful_whisper_evidence::{Anchors, Registry};
 use serde_json::Value;
 
 use crate::corpus::Case;
@@ -151,6 +152,39 @@ fn changed_certificates_crls_and_collateral_are_refused() {
                 trial.evidence.endorsements[index][at] ^= 1;
                 assert_ne!(trial.outcome(), "ok", "{name}, file {index}, byte {at}");
             }
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs the evidence corpus"]
+fn a_changed_byte_is_refused_in_what_the_search_finds() {
+    let registry = Registry::for_files();
+    let folders = ["wrapped", "cloud/gce", "cloud/nitrotpm", "cloud/nvidia"];
+    for case in folders.into_iter().flat_map(Case::beside) {
+        let read = |name: &str| std::fs::read(case.folder.join(name)).unwrap();
+        let files = std::fs::read_dir(case.folder.join("endorsements")).into_iter().flatten();
+        let files = Vec::from_iter(files.map(|it| std::fs::read(it.unwrap().path()).unwrap()));
+        let mut anchors = Anchors::new();
+        case.json["trust_anchor"]
+            .as_str()
+            .into_iter()
+            .for_each(|it| anchors.add_file(&read(it)).unwrap());
+        let search = Search::new(&read(case.text("evidence")), &files, &anchors).unwrap();
+        let evidence = search.piece(0, &[]).unwrap().evidence;
+        let trial = Trial { evidence, anchors, time: case.text("verify_at").parse().unwrap() };
+        assert_eq!(trial.outcome_with(&registry), "ok", "{}", case.name);
+        let signed = match trial.evidence.platform.as_str() {
+            "sev-snp" => 0x2a0,
+            "tdx" | "sgx" => 432,
+            // Its JSON is ours, and the first corpus covers what is in it.
+            "azure" => continue,
+            _ => trial.evidence.bytes.len(),
+        };
+        for offset in (0..signed).step_by(signed / 40) {
+            let mut changed = trial.clone();
+            changed.evidence.bytes[offset] ^= 1;
+            assert_ne!(changed.outcome_with(&registry), "ok", "{} at {offset}", case.name);
         }
     }
 }

@@ -15,7 +15,11 @@ pub(super) fn open(config: &Config) -> Result<Vec<Arc<dyn Attester>>, Error> {
         return emulate(config, emulated);
     }
     let mut device = config.device.clone();
-    device.tpm = device.tpm.map(|path| config.resolve(&path));
+    let paths =
+        [&mut device.tpm, &mut device.ak_chain, &mut device.firmware_log, &mut device.runtime_log];
+    for path in paths.into_iter().flatten() {
+        *path = config.resolve(path);
+    }
     let options = collateral_options(config);
     let open = |platform| collateral::attach(hardware::open(platform, &device)?, &options);
     if config.platform.is_empty() {
@@ -44,10 +48,7 @@ fn emulate(config: &Config, emulated: &Emulated) -> Result<Vec<Arc<dyn Attester>
             "`platform` chooses real hardware and [emulated] an emulator; remove one of them",
         ));
     }
-    let guest = Guest::new(emulated.code.trim(), emulated.machine.trim())
-        .debug(emulated.debug)
-        .old_tcb(emulated.old_tcb)
-        .can_seal(emulated.seal.unwrap_or(true));
+    let guest = guest(emulated);
     let attester = |path: &PathBuf| {
         let path = config.resolve(path);
         let vendor =
@@ -68,4 +69,22 @@ fn emulate(config: &Config, emulated: &Emulated) -> Result<Vec<Arc<dyn Attester>
         Ok(vendor.attester(&guest)?)
     };
     emulated.vendor.iter().map(attester).collect()
+}
+
+fn guest(emulated: &Emulated) -> Guest {
+    let mut guest = Guest::new(emulated.code.trim(), emulated.machine.trim())
+        .debug(emulated.debug)
+        .old_tcb(emulated.old_tcb)
+        .can_seal(emulated.seal.unwrap_or(true))
+        .event_log(emulated.event_log)
+        .gpus(emulated.gpus)
+        .cpu_report(emulated.cpu_report)
+        .tcb_details(emulated.tcb_details);
+    if let Some(line) = &emulated.kernel_cmdline {
+        guest = guest.kernel_cmdline(line.trim());
+    }
+    if let Some(app) = &emulated.app {
+        guest = guest.app(app.trim());
+    }
+    guest
 }

@@ -209,6 +209,7 @@ impl Builder {
         core.max_foreign_records = self.limits.foreign_records;
         core.patience = (self.limits.timeout / 4).min(self.policy.lifetime() / 12);
         core.report_changes = true;
+        core.reads_attachments = true;
         let policy = Arc::new(self.policy.clone());
         let seed = self.world.random(Randomness::Endpoint)?;
         Endpoint::new(identity.public_key(), policy, core, *seed).map_err(|_| Error::Crypto)

@@ -20,6 +20,16 @@ pub(crate) struct Emulated {
     pub(crate) old_tcb: bool,
     /// True unless it is given.
     pub(crate) seal: Option<bool>,
+    #[serde(default)]
+    pub(crate) event_log: bool,
+    pub(crate) kernel_cmdline: Option<String>,
+    pub(crate) app: Option<String>,
+    #[serde(default)]
+    pub(crate) gpus: u8,
+    #[serde(default)]
+    pub(crate) cpu_report: bool,
+    #[serde(default)]
+    pub(crate) tcb_details: bool,
 }
 
 /// The `[collateral]` table of a node's configuration.

@@ -12,7 +12,8 @@ use crate::record::{Facts, rounding};
 use crate::text::printable;
 use crate::time::Timestamp;
 use crate::wire::{
-    Evidence, MAX_ENDORSEMENTS, MAX_OMITTED, MAX_PLATFORMS, MAX_TEXT_BYTES, Message, Offer,
+    ATTACHMENT_PREFIX, Evidence, Features, MAX_ENDORSEMENTS, MAX_OMITTED, MAX_PLATFORMS,
+    MAX_TEXT_BYTES, Message, Offer,
 };
 
 const FALSE_DRAFT: &str = "the record is not what its own evidence shows";
@@ -193,7 +194,10 @@ impl Prover {
         outcome: Outcome,
     ) {
         match (std::mem::take(&mut self.stage), outcome) {
-            (Stage::MakingEvidence(round), Outcome::Evidence { evidence, endorsements }) => {
+            (Stage::MakingEvidence(round), Outcome::Evidence { evidence, mut endorsements }) => {
+                if !connect.theirs().features.include(Features::ATTACHMENTS) {
+                    endorsements.retain(|it| !it.starts_with(ATTACHMENT_PREFIX));
+                }
                 self.send_evidence(cx, *round, Evidence { bytes: evidence, endorsements });
             }
             (Stage::CheckingDraft(draft, with), Outcome::Verified(own)) => {

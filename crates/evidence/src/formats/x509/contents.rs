@@ -113,6 +113,10 @@ impl Contents {
         self.find_extension(oid).map(|extension| extension.value.as_slice())
     }
 
+    pub(crate) fn extension_values(&self) -> impl Iterator<Item = &[u8]> {
+        self.extensions.iter().map(|extension| extension.value.as_slice())
+    }
+
     /// Whether it is fit for one of `purposes`. Only a critical extended key usage says no.
     pub fn may_serve(&self, purposes: &[Oid]) -> bool {
         let binding = self.find_extension(&EXTENDED_KEY_USAGE).filter(|usage| usage.critical);

@@ -14,6 +14,7 @@ use crate::factory::Guest;
 use crate::formats::cbor::Cbor;
 use crate::formats::digest::sha256;
 use crate::formats::reader::padded;
+use crate::platforms::nvidia::{self, emulate::Gpu};
 use crate::{Attester, Evidence};
 
 const REPORTS: &str = "/sys/kernel/config/tsm/report";
@@ -40,6 +41,7 @@ pub struct Fake {
     pub is_unhelpful: bool,
     /// The socket that stands behind `/dev/tpmrm0`.
     pub tpm: Option<PathBuf>,
+    pub gpus: Vec<Gpu>,
 }
 
 impl Fake {
@@ -173,5 +175,20 @@ impl Machine for Fake {
         self.key_requests.lock().unwrap().push(*request);
         let status = if self.is_unhelpful { 0x16 } else { 0 };
         Ok(Zeroizing::new(padded(&[padded(&[status]), sha256(request)].concat())))
+    }
+
+    fn gpu_reports(&self, nonce: &[u8; 32]) -> io::Result<Vec<(Vec<u8>, Vec<u8>)>> {
+        let split = |gpu: &Gpu| {
+            let both = gpu.report(nonce).unwrap();
+            let (report, chain) =
+                both.split_at(both.len() - nvidia::Report::parse(&both).unwrap().1.len());
+            // Some drivers leave a byte after the signature.
+            ([report, &[0]].concat(), chain.to_vec())
+        };
+        Ok(self.gpus.iter().map(split).collect())
+    }
+
+    fn fetch(&self, url: &str) -> io::Result<Vec<u8>> {
+        self.files.lock().unwrap().get(url).cloned().ok_or(ErrorKind::HostUnreachable.into())
     }
 }

@@ -29,13 +29,13 @@ use crate::platforms::tpm::commands::{Connection, OWNER};
 use crate::tests::{USER_DATA, now, vendor, verify};
 use crate::{AttestError, Attester, Evidence};
 
-struct Swtpm {
+pub(super) struct Swtpm {
     child: Child,
-    folder: tempfile::TempDir,
+    pub folder: tempfile::TempDir,
 }
 
 impl Swtpm {
-    fn start() -> Self {
+    pub fn start() -> Self {
         let folder = tempfile::tempdir().unwrap();
         let arguments = "socket --tpm2 --tpmstate dir=. --flags not-need-init \
                          --server type=unixio,path=tpm --ctrl type=unixio,path=tpm.ctrl --log file=log";
@@ -51,11 +51,11 @@ impl Swtpm {
         tpm
     }
 
-    fn socket(&self) -> PathBuf {
+    pub fn socket(&self) -> PathBuf {
         self.folder.path().join("tpm")
     }
 
-    fn connect(&self) -> Connection {
+    pub fn connect(&self) -> Connection {
         Connection::open(&Linux, &self.socket()).unwrap()
     }
 
@@ -64,7 +64,7 @@ impl Swtpm {
     }
 
     /// As if it were the machine's own `/dev/tpmrm0`.
-    fn machine(&self) -> Arc<Fake> {
+    pub fn machine(&self) -> Arc<Fake> {
         Arc::new(Fake { tpm: Some(self.socket()), ..Fake::default() })
     }
 
@@ -81,7 +81,7 @@ impl Swtpm {
     }
 
     /// Runs a tool, and frees what it leaves loaded.
-    fn tool(&self, line: &str) -> Vec<u8> {
+    pub fn tool(&self, line: &str) -> Vec<u8> {
         let output = self.try_tool(line).unwrap_or_else(|error| panic!("{line}: {error}"));
         self.try_tool("flushcontext -t").unwrap();
         output

@@ -26,6 +26,8 @@ pub(crate) struct Hcl<'a> {
     pub hardware_report: &'a [u8],
     pub runtime: Value,
     pub runtime_digest: Vec<u8>,
+    /// In bytes, without what follows it.
+    pub size: usize,
 }
 
 impl<'a> Hcl<'a> {
@@ -53,7 +55,8 @@ impl<'a> Hcl<'a> {
         };
         let runtime = serde_json::from_slice(claims).map_err(|_| malformed())?;
         let silicon = if kind == TDX { Silicon::Tdx } else { Silicon::SevSnp };
-        Ok(Self { silicon, hardware_report, runtime, runtime_digest: hash.of(claims) })
+        let size = bytes.len() - reader.0.len();
+        Ok(Self { silicon, hardware_report, runtime, runtime_digest: hash.of(claims), size })
     }
 
     /// Writes one whose claims are hashed with SHA-256.

@@ -8,15 +8,18 @@ mod hcl;
 
 use std::sync::Arc;
 
-use careful_whisper_core::{Claim, Platform, Schema};
+use careful_whisper_core::{Platform, Schema};
 use serde_json::Value;
 
 use super::snp::{self, Report};
 use super::tpm::{self, Quote, Values};
-use super::{Definition, intel};
+use super::{Definition, intel, vtpm};
+use crate::boot::{self, Registers};
 use crate::checks::{Check, Proof};
-use crate::claims::spec::{flag, set, word};
+use crate::claims::spec::{flag, word};
 use crate::endorsements::Endorsements;
+use crate::formats::attachment::Attachment;
+use crate::formats::event_log::Log;
 use crate::formats::reader::padded;
 use crate::needs::{Need, Product};
 use crate::{Binding, Fault};
@@ -28,6 +31,7 @@ pub(crate) static AZURE: Definition = Definition {
     schema,
     recognises: |bytes| bytes.trim_ascii_start().starts_with(b"{"),
     verify,
+    registers: Some(registers),
     needs: Some(needs),
     open: |machine, options| Ok(Arc::new(attest::Azure::open(machine, options)?)),
     emulator: None,
@@ -36,20 +40,11 @@ pub(crate) static AZURE: Definition = Definition {
 pub(crate) fn schema() -> Schema {
     let mut schema = Schema::new(Platform::AZURE);
     schema.claims = vec![word("tee", &["sev-snp", "tdx"]), flag("secure_boot")];
-    for (inner, launch) in [(snp::schema(), "measurement"), (intel::tdx_schema(), "mrtd")] {
-        schema.vendor_roots.extend(inner.vendor_roots);
-        for spec in inner.claims {
-            match schema.claims.iter_mut().find(|held| held.name == spec.name) {
-                Some(shared) => shared.only_if = None,
-                None => {
-                    schema.claims.push(spec.only_if("tee", Claim::Text(inner.platform.to_string())))
-                }
-            }
-        }
-        // The paravisor keeps the PCRs, so they mean nothing unless it is pinned as well.
-        schema.workload.extend(tpm::BOOT_SETS.map(|[loader, rest]| set(&[launch, loader, rest])));
-    }
-    schema.claims.extend(tpm::claims());
+    vtpm::add_cpu_claims(&mut schema, None);
+    schema.vendor_roots = [snp::schema().vendor_roots, intel::quote_schema().vendor_roots].concat();
+    schema.claims.extend(tpm::claims().into_iter().filter(|spec| spec.name != "secure_boot"));
+    // The paravisor keeps the PCRs, so they mean nothing unless it is pinned as well.
+    schema.workload = [tpm::workload(&["measurement"]), tpm::workload(&["mrtd"])].concat();
     schema
 }
 
@@ -67,6 +62,8 @@ pub(crate) fn verify(
     check.show("runtime_user_data", user_data.as_ref().map(const_hex::encode));
     let secure_boot = hcl.runtime.pointer("/vm-configuration/secure-boot");
     check.claim("secure_boot", secure_boot.and_then(Value::as_bool) == Some(true));
+    // The log is the vTPM's, and not that of any RTMRs beneath.
+    let logs = boot::parse(&held.take(Attachment::EventLog))?;
 
     let hardware = if hcl.silicon == Silicon::Tdx {
         intel::verify_tdx(check, bundle.td_quote()?, held)?
@@ -94,12 +91,19 @@ pub(crate) fn verify(
     if values.is_none() && !bundle.pcrs.is_empty() {
         return Err(Fault::Binding("the PCR values do not fit the quote's selection".into()));
     }
-    quote.note_signed(check, signature, values.into_iter())?;
+    quote.note_signed(check, signature, values.into_iter(), &logs)?;
 
     // The vTPM's key outlives a boot, so a fresh quote could come with a stale hardware report.
     // Both have to carry the user data.
     let second_binding = Some(Binding::Exact(user_data.unwrap_or_default()));
     Ok(Proof { binding: quote.binding(), second_binding, ..hardware })
+}
+
+fn registers(bytes: &[u8], _: &Endorsements<'_>, logs: &[Log]) -> Result<Registers, Fault> {
+    let bundle = Bundle::parse(bytes)?;
+    let (quote, _) = Quote::parse(&bundle.message)?;
+    let values = Values::from_list(&bundle.pcrs, &quote.selection);
+    tpm::quoted_registers(&quote, values.into_iter(), logs)
 }
 
 pub(crate) fn needs(

@@ -26,6 +26,7 @@ pub(crate) static CCA: Definition = Definition {
         matches!(bytes, [0xd9, 0x01, 0x8f, ..] | [0xd9, 0x03, 0x8b, ..] | [0xa2, 0x19, 0xac, ..])
     },
     verify,
+    registers: None,
     needs: None,
     open: |machine, _| Ok(Arc::new(Tsm::open(machine, &Platform::CCA)?)),
     emulator: Some(Emulator {

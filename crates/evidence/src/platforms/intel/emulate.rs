@@ -3,19 +3,21 @@
 use serde_json::{Value, json};
 
 use super::pck;
-use super::quote::{DATA_PCK_CHAIN, DATA_QE_REPORT, HEADER_SIZE, KEY_P256, TEE_TDX, sgx, td};
+use super::quote::{
+    DATA_PCK_CHAIN, DATA_QE_REPORT, HEADER_SIZE, KEY_P256, QE_VENDOR, TEE_TDX, sgx, td,
+};
 use super::verify::TCB_SIGNER;
 use crate::AttestError;
 use crate::factory::{Authority, Edition, Factory, Guest, Key, Mint, Secrets, Subject};
-use crate::formats::digest::sha256;
+use crate::formats::digest::{Hash, sha256};
 use crate::formats::encoding::to_pem;
+use crate::formats::event_log::{Family, RTMR};
 use crate::formats::x509::Curve;
 use crate::formats::x509::asn1::{OCTET_STRING, OID, element, integer, sequence};
 use crate::needs::{Document, Need, PckCa, Tee};
 
 pub(crate) const ROOT_NAME: &str = "Intel SGX Root CA";
 const FMSPC: [u8; 6] = [0xe0, 0xe0, 0x6f, 0, 0, 0];
-const QE_VENDOR: u128 = 0x939a7233_f79c4ca9_940a0db3_957f0607;
 const QE_SIGNER: [u8; 32] = [0xe0; 32];
 const QE_ATTRIBUTES: u8 = 0x11;
 /// Every version number of a current platform, and of an old one.
@@ -216,8 +218,13 @@ fn body(tee: Tee, guest: &Guest, svn: u8) -> Vec<u8> {
     body[td::ATTRIBUTES]
         .copy_from_slice(&(td::SEPT_VE_DISABLE | u64::from(guest.debug)).to_le_bytes());
     body[td::MRTD].copy_from_slice(&guest.measure::<48>("launch"));
-    for (register, name) in body[td::RTMRS].chunks_mut(48).zip(["rtmr0", "rtmr1", "rtmr2"]) {
-        register.copy_from_slice(&guest.measure::<48>(name));
+    let booted = guest.boot(Family::Rtmr, Hash::Sha384);
+    for (register, index) in body[td::RTMRS].chunks_mut(48).zip(RTMR) {
+        match &booted {
+            Some(boot) => register.copy_from_slice(&boot.register(index)),
+            None if index == RTMR[3] => {}
+            None => register.copy_from_slice(&guest.measure::<48>(&Family::Rtmr.name(index))),
+        }
     }
     body
 }

@@ -3,6 +3,9 @@
 use std::ops::Range;
 
 use crate::Fault;
+use crate::boot::Registers;
+use crate::formats::digest::Hash;
+use crate::formats::event_log::{Family, RTMR};
 use crate::formats::reader::Reader;
 use crate::needs::Tee;
 
@@ -51,6 +54,8 @@ pub(crate) mod td {
 }
 
 pub(crate) const HEADER_SIZE: usize = 48;
+/// In every header, at byte 12.
+pub(crate) const QE_VENDOR: u128 = 0x939a7233_f79c4ca9_940a0db3_957f0607;
 pub(crate) const KEY_P256: u16 = 2;
 pub(crate) const TEE_TDX: u32 = 0x81;
 pub(crate) const DATA_PCK_CHAIN: u16 = 5;
@@ -72,6 +77,8 @@ pub(crate) struct Quote<'a> {
     pub qe_auth_data: &'a [u8],
     /// In PEM. `None` if the quote names its platform in another way, such as an encrypted PPID.
     pub pck_chain: Option<&'a [u8]>,
+    /// In bytes, without what follows it.
+    pub size: usize,
 }
 
 impl<'a> Quote<'a> {
@@ -110,7 +117,9 @@ impl<'a> Quote<'a> {
         }
         let signed = &bytes[..bytes.len() - reader.0.len()];
 
-        let mut reader = Reader(reader.le32_sized()?);
+        let signature_data = reader.le32_sized()?;
+        let size = bytes.len() - reader.0.len();
+        let mut reader = Reader(signature_data);
         let signature = reader.array()?;
         let attestation_key = reader.array()?;
         if version > 3 {
@@ -138,7 +147,15 @@ impl<'a> Quote<'a> {
             qe_signature,
             qe_auth_data,
             pck_chain,
+            size,
         })
+    }
+
+    /// An enclave has none.
+    pub fn registers(&self) -> Option<Registers> {
+        let rtmrs = self.body.get(td::RTMRS).filter(|_| self.tee == Tee::Tdx)?;
+        let values = RTMR.into_iter().zip(rtmrs.chunks(48).map(Vec::from)).collect();
+        Some(Registers { family: Family::Rtmr, bank: Hash::Sha384, values })
     }
 
     pub fn report_data(&self) -> &'a [u8] {

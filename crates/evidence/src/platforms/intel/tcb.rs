@@ -1,9 +1,12 @@
 //! One TCB status from the levels of the platform, the quoting enclave and the TDX module.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
+use careful_whisper_core::Timestamp;
 use careful_whisper_core::text::printable;
 
+use super::behind::{self, Behind};
 use super::pck::Pck;
 use super::quote::{Quote, sgx, td};
 use crate::Fault;
@@ -26,16 +29,44 @@ const FLAGS: [u8; 6] = [0, 1, 2, 3, 5, 7];
 /// The status in a profile when some part is below all of Intel's levels. No rule can list it.
 pub(super) const NO_LEVEL: &str = "NoMatchingLevel";
 
+const OUT_OF_DATE: u8 = 4;
+
+pub(super) const PLATFORM: &str = "platform";
+pub(super) const MODULE: &str = "TDX module";
+pub(super) const QUOTING_ENCLAVE: &str = "quoting enclave";
+
 #[derive(Debug, Default)]
 pub(super) struct Appraisal {
-    flags: u8,
+    /// Each part's flags, or `None` if it is below all levels.
+    parts: BTreeMap<&'static str, Option<u8>>,
     /// The first part that is below all levels.
     pub unmatched: Option<&'static str>,
     pub advisories: BTreeSet<String>,
+    /// The earliest of the matched levels' dates: the machine has all fixes published until then.
+    pub date: Option<Timestamp>,
+    pub behind: Vec<Behind>,
 }
 
 impl Appraisal {
     pub fn of(quote: &Quote<'_>, pck: &Pck, tcb_info: &Body, qe: &Body) -> Result<Self, Fault> {
+        // After a module update under a running TD there are two versions, and both count.
+        Self::with(&[td::TEE_TCB_SVN, td::TEE_TCB_SVN2], quote, pck, tcb_info, qe)
+    }
+
+    /// Whether a TD launched now, on the module that the host has since loaded, would be current.
+    pub fn is_cured_by_relaunch(quote: &Quote<'_>, pck: &Pck, tcb_info: &Body, qe: &Body) -> bool {
+        let relaunched = || Self::with(&[td::TEE_TCB_SVN2], quote, pck, tcb_info, qe);
+        let has_both = quote.tee == Tee::Tdx && quote.body.len() >= td::TEE_TCB_SVN2.end;
+        has_both && relaunched().is_ok_and(|appraisal| !appraisal.is_behind())
+    }
+
+    fn with(
+        tdx_versions: &[Range<usize>],
+        quote: &Quote<'_>,
+        pck: &Pck,
+        tcb_info: &Body,
+        qe: &Body,
+    ) -> Result<Self, Fault> {
         if !matches!(tcb_info.version, 2 | 3) || tcb_info.tcb_type != 0 || qe.version != 2 {
             return Err(Fault::Unsupported("this version of Intel's collateral".into()));
         }
@@ -44,11 +75,11 @@ impl Appraisal {
         }
         let mut appraisal = Self::default();
         match quote.tee {
-            Tee::Sgx => appraisal.add("platform", platform_levels(tcb_info, pck).next())?,
+            Tee::Sgx => appraisal.add(PLATFORM, platform_levels(tcb_info, pck).next(), || {
+                behind::platform(tcb_info, pck, &[])
+            })?,
             Tee::Tdx => {
-                // After a module update under a running TD there are two versions, and both count.
-                let versions = [td::TEE_TCB_SVN, td::TEE_TCB_SVN2].map(|at| quote.body.get(at));
-                for svn in versions.into_iter().flatten() {
+                for svn in tdx_versions.iter().filter_map(|at| quote.body.get(at.clone())) {
                     appraisal.add_tdx(quote.body, padded(svn), pck, tcb_info)?;
                 }
             }
@@ -58,17 +89,37 @@ impl Appraisal {
     }
 
     pub fn status(&self) -> Option<&'static str> {
-        let at = FLAGS.iter().position(|&flags| flags == self.flags)?;
-        self.unmatched.is_none().then_some(STATUSES[at])
+        status(self.parts.values().try_fold(0, |all, &flags| Some(all | flags?)))
     }
 
-    fn add(&mut self, part: &'static str, level: Option<&Level>) -> Result<(), Fault> {
+    /// Each part's own status.
+    pub fn statuses(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
+        self.parts.iter().map(|(&part, &flags)| (part, status(flags).unwrap_or(NO_LEVEL)))
+    }
+
+    pub fn is_behind(&self) -> bool {
+        self.parts.values().any(|flags| flags.is_none_or(|flags| flags & OUT_OF_DATE != 0))
+    }
+
+    /// `behind` lists the part's components that keep it from a current level.
+    fn add(
+        &mut self,
+        part: &'static str,
+        level: Option<&Level>,
+        behind: impl FnOnce() -> Vec<Behind>,
+    ) -> Result<(), Fault> {
+        if !level.is_some_and(behind::is_current) {
+            let news: Vec<_> =
+                behind().into_iter().filter(|it| !self.behind.contains(it)).collect();
+            self.behind.extend(news);
+        }
         let Some(level) = level else {
             self.unmatched.get_or_insert(part);
+            self.parts.insert(part, None);
             return Ok(());
         };
         let status = &level.tcb_status;
-        self.flags |= match STATUSES.iter().position(|known| known == status) {
+        let flags = match STATUSES.iter().position(|known| known == status) {
             Some(at) => FLAGS[at],
             None if status == "Revoked" => {
                 return Err(Fault::Revoked(format!("the TCB level of the {part}")));
@@ -77,6 +128,9 @@ impl Appraisal {
                 return Err(Fault::Unsupported(format!("TCB status \"{}\"", printable(status))));
             }
         };
+        let held = self.parts.entry(part).or_insert(Some(0));
+        *held = held.map(|held| held | flags);
+        self.date = self.date.into_iter().chain(level.tcb_date).min();
         self.advisories.extend(level.advisory_ids.iter().map(|id| printable(id)));
         Ok(())
     }
@@ -95,7 +149,8 @@ impl Appraisal {
         let level = platform_levels(tcb_info, pck).find(|level| {
             level.tcb.tdx().is_some_and(|least| reaches(&svn[from..], &least[from..]))
         });
-        self.add("platform", level)?;
+        let judged = Vec::from_iter(svn.into_iter().enumerate().skip(from));
+        self.add(PLATFORM, level, || behind::platform(tcb_info, pck, &judged))?;
 
         let id = format!("TDX_{major:02X}");
         let module = match identities {
@@ -104,7 +159,7 @@ impl Appraisal {
             }
             None => tcb_info.tdx_module.as_ref(),
         };
-        let Some(module) = module else { return self.add("TDX module", None) };
+        let Some(module) = module else { return self.add(MODULE, None, Vec::new) };
         if body[td::MRSIGNERSEAM] != module.mrsigner.0
             || !matches_masked(
                 &body[td::SEAM_ATTRIBUTES],
@@ -117,7 +172,7 @@ impl Appraisal {
             ));
         }
         if identities.is_some() {
-            self.add("TDX module", isv_level(&module.tcb_levels, module_svn.into()))?;
+            self.add_by_version(MODULE, &module.tcb_levels, module_svn.into())?;
         }
         Ok(())
     }
@@ -133,8 +188,23 @@ impl Appraisal {
                 "the quoting enclave is not the one that Intel describes".into(),
             ));
         }
-        self.add("quoting enclave", isv_level(&qe.tcb_levels, little_endian(&report[sgx::ISV_SVN])))
+        self.add_by_version(QUOTING_ENCLAVE, &qe.tcb_levels, little_endian(&report[sgx::ISV_SVN]))
     }
+
+    /// For a part that has one version number.
+    fn add_by_version(
+        &mut self,
+        part: &'static str,
+        levels: &[Level],
+        svn: u64,
+    ) -> Result<(), Fault> {
+        let level = levels.iter().find(|level| level.tcb.isvsvn.is_some_and(|least| svn >= least));
+        self.add(part, level, || behind::versioned(part, levels, svn))
+    }
+}
+
+fn status(flags: Option<u8>) -> Option<&'static str> {
+    FLAGS.iter().position(|&known| Some(known) == flags).map(|at| STATUSES[at])
 }
 
 /// The levels that the PCK certificate reaches. Intel lists them from the highest down.
@@ -143,10 +213,6 @@ fn platform_levels<'a>(tcb_info: &'a Body, pck: &Pck) -> impl Iterator<Item = &'
         level.tcb.pcesvn.is_some_and(|least| pck.pce_svn >= least)
             && level.tcb.sgx().is_some_and(|least| reaches(&pck.components, &least))
     })
-}
-
-fn isv_level(levels: &[Level], svn: u64) -> Option<&Level> {
-    levels.iter().find(|level| level.tcb.isvsvn.is_some_and(|least| svn >= least))
 }
 
 fn reaches(found: &[u8], least: &[u8]) -> bool {

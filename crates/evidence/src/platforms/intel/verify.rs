@@ -5,19 +5,21 @@ use std::sync::Arc;
 
 use careful_whisper_core::HardwareId;
 
-use super::ROOTS;
+use super::claims::{note_body, note_details, note_tcb, shortfall};
 use super::endorsed::Endorsed;
 use super::pck::Pck;
-use super::quote::{Quote, sgx, td};
-use super::tcb::{Appraisal, NO_LEVEL};
+use super::quote::{Quote, sgx};
+use super::tcb::Appraisal;
+use super::{EARLIER_ROOT, ROOTS};
 use crate::checks::{Check, Proof, Revocations, Root, Trust, first_success};
 use crate::endorsements::Endorsements;
+use crate::formats::attachment::Attachment;
 use crate::formats::digest::{Hash, sha256};
 use crate::formats::intel_json::{Body, Document};
-use crate::formats::reader::{is_zero, little_endian, padded};
+use crate::formats::reader::padded;
 use crate::formats::x509::{Certificate, Curve, PublicKey, Signature};
 use crate::needs::{Need, Tee};
-use crate::{Binding, Fault};
+use crate::{Binding, Fault, boot};
 
 pub(crate) const TCB_SIGNER: &str = "Intel SGX TCB Signing";
 
@@ -40,7 +42,7 @@ pub(crate) fn verify_tdx(
 fn verify(
     check: &mut Check<'_>,
     bytes: &[u8],
-    held: Endorsements<'_>,
+    mut held: Endorsements<'_>,
     tee: Tee,
 ) -> Result<Proof, Fault> {
     let quote = Quote::parse(bytes)?;
@@ -57,14 +59,18 @@ fn verify(
     check.claim("fmspc", &pck.fmspc[..]);
 
     let remedy = "it comes in the issuer-chain headers of Intel's PCS";
-    let chain =
-        Trust { vendor_roots: &ROOTS, pool: &pool, max_length: 3, remedy }.chain(check, leaf)?;
+    let vendor_roots = &[ROOTS[0], EARLIER_ROOT];
+    let chain = Trust { vendor_roots, pool: &pool, max_length: 3, remedy }.chain(check, leaf)?;
     let [_, pck_ca, root_ca] = chain.certificates[..] else {
         return Err(Fault::Invalid("the PCK chain is not a leaf, a CA and a root".into()));
     };
-    let root = chain.root;
+    let root = as_current(chain.root);
     check.rely_until(chain.period.until);
     check_signatures(check, &quote, root, &leaf.key)?;
+    if let Some(registers) = quote.registers() {
+        boot::note(check, &boot::parse(&held.take(Attachment::EventLog))?, &registers)?;
+    }
+    let wants_details = !held.take(Attachment::TcbDetails).is_empty();
 
     let by_root = Revocations::by(check, root, root_ca, &held.crls)?;
     by_root.clear(pck_ca)?;
@@ -72,20 +78,51 @@ fn verify(
     by_pck_ca.clear(leaf)?;
 
     let pool = std::slice::from_ref(root_ca);
-    let trust = Trust { vendor_roots: &ROOTS, pool, max_length: 2, remedy };
+    let trust = Trust { vendor_roots, pool, max_length: 2, remedy };
     let documents = Documents { trust, root, by_root: &by_root, held: &held };
     let tcb_info = documents.newest(check, &Need::IntelTcbInfo { tee, fmspc: pck.fmspc })?;
     let qe_identity = documents.newest(check, &Need::IntelQeIdentity { tee })?;
     by_root.require_current(check, || Need::IntelRootCrl.remedy())?;
     by_pck_ca.require_current(check, || Need::IntelPckCrl { ca: pck.ca }.remedy())?;
     check.claim("crl_checked", true);
-    note_tcb(check, &quote, &pck, &tcb_info.document.body, &qe_identity.document.body)?;
+    let appraisal =
+        appraise(check, &quote, &pck, &tcb_info.document.body, &qe_identity.document.body)?;
+    if wants_details {
+        note_details(check, &quote, &appraisal);
+    }
     check.warn_of_expiry();
 
     check.show_hex("ppid", &pck.ppid);
     let proof =
         Proof::new(root.fingerprint, !root.is_vendor, Binding::Exact(quote.report_data().to_vec()));
     Ok(Proof { hardware: HardwareId::of(&pck.ppid), ..proof })
+}
+
+/// Intel's two root certificates have one key, so they are one root to a policy.
+fn as_current(root: Root) -> Root {
+    if root.fingerprint == EARLIER_ROOT { Root { fingerprint: ROOTS[0], ..root } } else { root }
+}
+
+fn appraise(
+    check: &mut Check<'_>,
+    quote: &Quote<'_>,
+    pck: &Pck,
+    tcb_info: &Body,
+    qe: &Body,
+) -> Result<Appraisal, Fault> {
+    let appraisal = Appraisal::of(quote, pck, tcb_info, qe)?;
+    note_tcb(check, &appraisal);
+    let evaluation = tcb_info.tcb_evaluation_data_number.min(qe.tcb_evaluation_data_number);
+    check.claim("tcb_evaluation", evaluation);
+    if appraisal.is_behind() {
+        let mut shortfall = shortfall(&appraisal);
+        if Appraisal::is_cured_by_relaunch(quote, pck, tcb_info, qe) {
+            shortfall +=
+                "; the host has been updated since the guest started, so a relaunch cures it";
+        }
+        check.shortfall = Some(shortfall);
+    }
+    Ok(appraisal)
 }
 
 /// The documents that a quote needs from Intel.
@@ -179,7 +216,7 @@ impl Documents<'_> {
         let attempts = signers.map(|signer| {
             // Anything deeper than the root's own issue could be a platform's PCK key.
             let chain = match self.trust.chain(check, signer) {
-                Ok(chain) if chain.root == self.root => chain,
+                Ok(chain) if as_current(chain.root) == self.root => chain,
                 Err(fault @ (Fault::Expired { .. } | Fault::NotYetValid { .. })) => {
                     return Err(fault);
                 }
@@ -205,67 +242,4 @@ impl Documents<'_> {
             Err(Fault::missing(format!("the certificate \"{TCB_SIGNER}\""), self.trust.remedy))
         })
     }
-}
-
-fn note_tcb(
-    check: &mut Check<'_>,
-    quote: &Quote<'_>,
-    pck: &Pck,
-    tcb_info: &Body,
-    qe: &Body,
-) -> Result<(), Fault> {
-    let appraisal = Appraisal::of(quote, pck, tcb_info, qe)?;
-    check.fact("tcb_status", appraisal.status().unwrap_or(NO_LEVEL));
-    check.show("tcb_status", appraisal.status());
-    match appraisal.unmatched {
-        Some(part) => check.warn(format!("the {part} is below every TCB level that Intel lists")),
-        None => check.show("advisory_ids", Vec::from_iter(appraisal.advisories)),
-    }
-    check.claim(
-        "tcb_evaluation",
-        tcb_info.tcb_evaluation_data_number.min(qe.tcb_evaluation_data_number),
-    );
-    Ok(())
-}
-
-fn note_body(check: &mut Check<'_>, quote: &Quote<'_>) {
-    check.show("quote_version", quote.version);
-    if let Some(body_type) = quote.body_type {
-        check.show("body_type", body_type);
-    }
-    match quote.tee {
-        Tee::Sgx => note_enclave(check, quote.body),
-        Tee::Tdx => note_domain(check, quote.body),
-    }
-    check.show_hex("report_data", quote.report_data());
-}
-
-fn note_enclave(check: &mut Check<'_>, body: &[u8]) {
-    check.claim("mrenclave", &body[sgx::MRENCLAVE]);
-    check.claim("mrsigner", &body[sgx::MRSIGNER]);
-    check.claim("isv_prod_id", little_endian(&body[sgx::ISV_PROD_ID]));
-    check.claim("isv_svn", little_endian(&body[sgx::ISV_SVN]));
-    check.claim("attributes", &body[sgx::ATTRIBUTES]);
-    check.claim("config_id", &body[sgx::CONFIG_ID]);
-    check.claim("debug", body[sgx::ATTRIBUTES.start] & sgx::DEBUG != 0);
-}
-
-fn note_domain(check: &mut Check<'_>, body: &[u8]) {
-    check.claim("mrtd", &body[td::MRTD]);
-    for (index, register) in body[td::RTMRS].chunks(48).enumerate() {
-        check.claim(&format!("rtmr{index}"), register);
-    }
-    check.claim("mrconfigid", &body[td::MRCONFIGID]);
-    check.show_hex("mrowner", &body[td::MROWNER]);
-    check.show_hex("mrownerconfig", &body[td::MROWNERCONFIG]);
-    check.show_hex("mrseam", &body[td::MRSEAM]);
-    check.show_hex("xfam", &body[td::XFAM]);
-    check.claim("tee_tcb_svn", &body[td::TEE_TCB_SVN]);
-    check.claim("td_attributes", &body[td::ATTRIBUTES]);
-    let attributes = little_endian(&body[td::ATTRIBUTES]);
-    let has_service_td = body.get(td::MRSERVICETD).is_some_and(|hash| !is_zero(hash));
-    check.claim("debug", attributes & td::UNDER_DEBUG != 0);
-    check.claim("migratable", attributes & td::MIGRATABLE != 0);
-    check.claim("service_td", has_service_td || attributes & td::SERVTD_EXT != 0);
-    check.claim("sept_ve_disable", attributes & td::SEPT_VE_DISABLE != 0);
 }

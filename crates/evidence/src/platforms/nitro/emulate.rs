@@ -30,19 +30,31 @@ impl Aws {
     }
 
     pub fn enclave(&self, secrets: &Secrets, guest: &Guest) -> Result<Mint, AttestError> {
-        let id = const_hex::encode(guest.machine_id::<8>("instance"));
-        let module_id = format!("i-0{id}-enc{id}");
-        let key = secrets.key(Curve::P384, &[module_id.as_bytes()])?;
-        let certificate = self.issuer.issue(&Subject::leaf(&module_id, &key))?;
         let pcr = |index: i64| match index {
             0..=2 if !guest.debug => guest.measure(&format!("pcr{index}")),
             4 => guest.machine_id("pcr4"),
             _ => [0; 48],
         };
+        let pcrs = Cbor::map((0..16).map(|index| (index, pcr(index)[..].into())));
+        self.module(secrets, guest, "enc", ("pcrs", pcrs))
+    }
+
+    /// What signs documents with these PCRs. `kind` is `enc` or `tpm`, as in a module's ID.
+    pub fn module(
+        &self,
+        secrets: &Secrets,
+        guest: &Guest,
+        kind: &str,
+        pcrs: (&'static str, Cbor),
+    ) -> Result<Mint, AttestError> {
+        let id = const_hex::encode(guest.machine_id::<8>("instance"));
+        let module_id = format!("i-0{id}-{kind}{id}");
+        let key = secrets.key(Curve::P384, &[module_id.as_bytes()])?;
+        let certificate = self.issuer.issue(&Subject::leaf(&module_id, &key))?;
         let fixed = [
             ("module_id", Cbor::Text(module_id)),
             ("digest", "SHA384".into()),
-            ("pcrs", Cbor::map((0..16).map(|index| (index, pcr(index)[..].into())))),
+            pcrs,
             ("certificate", Cbor::Bytes(certificate)),
             ("cabundle", Cbor::Array(self.bundle.clone())),
             ("public_key", Cbor::Null),

@@ -21,6 +21,7 @@ pub(crate) static SEV_SNP: Definition = Definition {
     schema,
     recognises: |bytes| matches!(bytes, [1..=9, 0, 0, 0, ..]),
     verify,
+    registers: None,
     needs: Some(|bytes, held, product| needs(Report::parse(bytes)?.0, &held, product)),
     open: |machine, _| Ok(Arc::new(attest::SevGuest::open(machine)?)),
     emulator: Some(Emulator {

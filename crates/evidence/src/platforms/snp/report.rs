@@ -91,6 +91,18 @@ impl<'a> Report<'a> {
         }
     }
 
+    /// The processor that the CPUID fields name, if it is none whose root and TCB layout are known.
+    pub fn unknown_processor(self) -> Option<String> {
+        match *self.bytes(at::CPUID) {
+            _ if self.product().is_some() => None,
+            [0x1a, 0x50..=0x5f | 0x90..=0xaf | 0xc0..=0xcf, _] => Some("AMD's Venice".into()),
+            [family @ 1..=0xff, model, _] => {
+                Some(format!("an AMD processor of family {family:#x} and model {model:#x}"))
+            }
+            _ => None,
+        }
+    }
+
     pub fn is_from_vmpl0(self) -> bool {
         self.number(at::VMPL) == 0
     }

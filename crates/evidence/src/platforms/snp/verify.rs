@@ -45,7 +45,7 @@ pub(crate) fn verify(
     let pool = &endorsements.certificates;
     let mut signers: Vec<_> = signers(pool, vlek).collect();
     signers.sort_by_key(|&(signer, product)| describes(signer, product, report).is_err());
-    let likely = report.product().or(signers.first().map(|&(_, product)| product));
+    let likely = known_product(report, signers.first().map(|&(_, product)| product))?;
     let likely = likely.unwrap_or_else(|| guess_product(report));
     show_platform(check, report, likely);
 
@@ -96,7 +96,7 @@ pub(crate) fn needs(
     let vlek = report.is_by_vlek()?;
     let signer = signers(&held.certificates, vlek)
         .find(|&(signer, product)| describes(signer, product, report).is_ok());
-    let product = report.product().or(signer.map(|(_, product)| product)).or(fallback);
+    let product = known_product(report, signer.map(|(_, product)| product).or(fallback))?;
     let product = product.unwrap_or_else(|| guess_product(report));
     let mut needs = vec![Need::AmdChain { product, vlek }, Need::AmdCrl { product, vlek }];
     match vcek_need(report, product).filter(|_| !vlek) {
@@ -122,6 +122,15 @@ fn missing_signer(report: Report<'_>, product: Product, vlek: bool) -> Fault {
         None => {
             Fault::missing("the VCEK certificate", format!("the chip ID is masked, so {from_host}"))
         }
+    }
+}
+
+/// The product by CPUID, or else as a certificate or the operator says. A new model of a known
+/// product has a certificate; a new product must not be guessed to be an old one.
+fn known_product(report: Report<'_>, said: Option<Product>) -> Result<Option<Product>, Fault> {
+    match (report.product().or(said), report.unknown_processor()) {
+        (None, Some(processor)) => Err(Fault::Unsupported(format!("a report from {processor}"))),
+        (product, _) => Ok(product),
     }
 }
 

@@ -1,4 +1,4 @@
-//! The few commands of TPM 2.0 Part 3 that attesters need. All authorisation values are empty.
+//! The few commands of TPM 2.0 Part 3 that attesters need.
 
 use std::io::{self, Read};
 use std::path::Path;
@@ -16,19 +16,18 @@ use crate::formats::tpm2::{self, Writer, alg};
 pub(crate) const OWNER: u32 = 0x4000_0001;
 pub(crate) const ENDORSEMENT: u32 = 0x4000_000b;
 const NO_HANDLE: u32 = 0x4000_0007;
-const PASSWORD: u32 = 0x4000_0009;
+pub(super) const PASSWORD: u32 = 0x4000_0009;
 
 const HEADER_SIZE: usize = 10;
 const MAX_RESPONSE: usize = 4096;
-/// Every TPM reads at least this much of an NV index at once.
-const NV_CHUNK: u16 = 512;
 const NOT_STARTED: u32 = 0x100;
 /// `TPM_RC_YIELDED`, `TPM_RC_TESTING` and `TPM_RC_RETRY`.
 const TRY_AGAIN: [u32; 3] = [0x908, 0x90a, 0x922];
 const ATTEMPTS: usize = 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Command {
+pub(super) enum Command {
+    NvUndefineSpace = 0x122,
     NvDefineSpace = 0x12a,
     CreatePrimary = 0x131,
     NvWrite = 0x137,
@@ -43,12 +42,16 @@ enum Command {
     PcrRead = 0x17e,
     PolicyPcr = 0x17f,
     PolicyGetDigest = 0x189,
+    /// AWS's own.
+    NsmRequest = 0x2000_0001,
 }
 
 /// An open TPM. Dropping it frees what it loaded, which a bare socket would not do by itself.
 pub(crate) struct Connection {
     stream: Box<dyn Stream>,
     loaded: Vec<u32>,
+    /// What a password session gives. It is empty but for an NV index of our own.
+    pub(super) password: Vec<u8>,
 }
 
 impl Connection {
@@ -59,7 +62,7 @@ impl Connection {
             }
             _ => io_error(format!("open the TPM at {}", path.display()))(error),
         })?;
-        Ok(Self { stream, loaded: Vec::new() })
+        Ok(Self { stream, loaded: Vec::new(), password: Vec::new() })
     }
 
     /// Gives the response code and what follows it.
@@ -73,7 +76,7 @@ impl Connection {
         let mut body = handles.iter().fold(Writer::default(), |out, &handle| out.u32(handle));
         if let Some(session) = session {
             // No nonce and no HMAC; the one attribute keeps the session open.
-            let area = Writer::default().u32(session).sized(&[]).raw(&[1]).sized(&[]).0;
+            let area = Writer::default().u32(session).sized(&[]).raw(&[1]).sized(&self.password).0;
             body = body.u32(area.len() as u32).raw(&area);
         }
         let body = body.raw(parameters).0;
@@ -101,7 +104,7 @@ impl Connection {
     }
 
     /// Runs a command, and reads its response's handle, if it has one, and parameters with `read`.
-    fn run<T>(
+    pub(super) fn run<T>(
         &mut self,
         command: Command,
         handles: &[u32],
@@ -240,57 +243,9 @@ impl Connection {
         self.run(Command::Hmac, &[key], session.or(Some(PASSWORD)), parameters, first_sized)
             .map(Zeroizing::new)
     }
-
-    pub fn nv_size(&mut self, index: u32) -> Result<u16, AttestError> {
-        let read = |_, mut reader: Reader<'_>| {
-            reader.be16_sized()?.last_chunk().copied().map(u16::from_be_bytes)
-        };
-        self.run(Command::NvReadPublic, &[index], None, Writer::default(), read)
-    }
-
-    pub fn nv_read(&mut self, index: u32) -> Result<Vec<u8>, AttestError> {
-        let size = self.nv_size(index)?;
-        let mut content = Vec::new();
-        for offset in (0..size).step_by(NV_CHUNK.into()) {
-            let parameters = Writer::default().u16(NV_CHUNK.min(size - offset)).u16(offset);
-            content.extend(self.run(
-                Command::NvRead,
-                &[OWNER, index],
-                Some(PASSWORD),
-                parameters,
-                first_sized,
-            )?);
-        }
-        Ok(content)
-    }
-
-    /// Defines the index first, if need be.
-    pub fn nv_write(&mut self, index: u32, content: &[u8]) -> Result<(), AttestError> {
-        const OWNER_AND_AUTH_READ_WRITE: u32 = 0x0006_0006;
-        if self.nv_size(index).is_err() {
-            let public =
-                Writer::default().u32(index).u16(alg::SHA256).u32(OWNER_AND_AUTH_READ_WRITE);
-            let public = public.sized(&[]).u16(content.len() as u16).0;
-            let parameters = Writer::default().sized(&[]).sized(&public);
-            self.run(
-                Command::NvDefineSpace,
-                &[OWNER],
-                Some(PASSWORD),
-                parameters,
-                |_, _| Some(()),
-            )?;
-        }
-        for (offset, chunk) in (0..).step_by(NV_CHUNK.into()).zip(content.chunks(NV_CHUNK.into())) {
-            let parameters = Writer::default().sized(chunk).u16(offset);
-            self.run(Command::NvWrite, &[OWNER, index], Some(PASSWORD), parameters, |_, _| {
-                Some(())
-            })?;
-        }
-        Ok(())
-    }
 }
 
-fn first_sized(_handle: u32, mut reader: Reader<'_>) -> Option<Vec<u8>> {
+pub(super) fn first_sized(_handle: u32, mut reader: Reader<'_>) -> Option<Vec<u8>> {
     reader.be16_sized().map(Vec::from)
 }
 

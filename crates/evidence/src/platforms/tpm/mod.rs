@@ -3,6 +3,7 @@
 pub(crate) mod attest;
 pub(crate) mod commands;
 pub(crate) mod emulate;
+mod nv;
 mod pcrs;
 mod quote;
 
@@ -11,12 +12,16 @@ use std::sync::Arc;
 use careful_whisper_core::{Claim, ClaimSpec, Platform, Schema};
 
 use super::{Definition, Emulator, RootKey};
-use crate::Fault;
+use crate::boot::{self, Registers};
 use crate::checks::{Check, Proof, Role};
 use crate::claims::spec::{bytes, flag, set, word};
 use crate::endorsements::Endorsements;
+use crate::formats::attachment::Attachment;
+use crate::formats::digest::Hash;
+use crate::formats::event_log::Log;
 use crate::formats::tpm2;
-use crate::formats::x509::Curve;
+use crate::formats::x509::{Curve, PublicKey};
+use crate::{Binding, Fault};
 
 pub(crate) use pcrs::{Selection, Values};
 pub(crate) use quote::{Quote, Quoted};
@@ -26,6 +31,7 @@ pub(crate) static TPM: Definition = Definition {
     schema,
     recognises: |bytes| Quote::find(bytes).is_some(),
     verify,
+    registers: Some(registers),
     needs: None,
     open: |machine, options| Ok(Arc::new(attest::Tpm::open(machine, options)?)),
     emulator: Some(Emulator {
@@ -38,10 +44,19 @@ pub(crate) static TPM: Definition = Definition {
 const AK: Role = Role { key: "the attestation key (AK)", signs: "the TPM quote" };
 
 /// The boot loader and kernel (PCR 4), with the initrd and command line as Linux and GRUB measure
-/// them (PCR 9) or as a unified kernel image does (PCR 11).
-pub(crate) const BOOT_SETS: [[&str; 2]; 2] = [["pcr4", "pcr9"], ["pcr4", "pcr11"]];
+/// them (PCR 9) or as a unified kernel image does (PCR 11). A log sums them all up.
+const BOOT_SETS: [&[&str]; 3] = [&["pcr4", "pcr9"], &["pcr4", "pcr11"], &["boot_digest"]];
 
-/// The claims of a quote, which Azure shares.
+/// The workload sets of a TPM, each with the claims that pin what measures the boot.
+pub(crate) fn workload(beneath: &[&str]) -> Vec<Vec<String>> {
+    BOOT_SETS.iter().map(|boot| set(&[beneath, boot].concat())).collect()
+}
+
+/// The PCRs that measure code. The others hold settings, logs of a running system, or what differs
+/// between machines.
+pub(crate) const CODE_PCRS: [u8; 8] = [0, 2, 4, 8, 9, 11, 12, 13];
+
+/// The claims of a quote, which the clouds' vTPMs share.
 pub(crate) fn claims() -> Vec<ClaimSpec> {
     let strong = ["sha256", "sha384", "sha512"];
     let mut claims = vec![
@@ -52,9 +67,9 @@ pub(crate) fn claims() -> Vec<ClaimSpec> {
     ];
     claims.extend((0..pcrs::COUNT).map(|index| {
         let spec = bytes(&format!("pcr{index}"), &[20, 32, 48, 64]).omittable();
-        // The others hold settings, logs of a running system, or what differs between machines.
-        if [0, 2, 4, 8, 9, 11, 12, 13].contains(&index) { spec.code() } else { spec }
+        if CODE_PCRS.contains(&index) { spec.code() } else { spec }
     }));
+    claims.extend(boot::claims());
     claims
 }
 
@@ -63,18 +78,52 @@ pub(crate) fn schema() -> Schema {
     schema.claims = claims();
     schema.claims.push(flag("crl_checked"));
     // The firmware, in PCR 0, is what measures the rest.
-    schema.workload = BOOT_SETS.map(|[loader, rest]| set(&["pcr0", loader, rest])).into();
+    schema.workload = workload(&["pcr0"]);
     schema.isolates = false;
+    boot::mark_latecomer(&mut schema);
     schema
 }
 
 pub(crate) fn verify(
     check: &mut Check<'_>,
     bytes: &[u8],
-    held: Endorsements<'_>,
+    mut held: Endorsements<'_>,
 ) -> Result<Proof, Fault> {
+    let (key, binding) = verify_quote(check, bytes, &mut held)?;
+    AK.anchor(check, &held, &key, binding)
+}
+
+pub(crate) fn registers(
+    bytes: &[u8],
+    held: &Endorsements<'_>,
+    logs: &[Log],
+) -> Result<Registers, Fault> {
+    let (quote, _) = Quote::parse(bytes)?;
+    let offered = held.other.iter().filter_map(|content| Values::read(content, &quote.selection));
+    quoted_registers(&quote, offered, logs)
+}
+
+pub(crate) fn quoted_registers(
+    quote: &Quote<'_>,
+    offered: impl Iterator<Item = Values>,
+    logs: &[Log],
+) -> Result<Registers, Fault> {
+    let missing = || Fault::missing("the PCR values", "tpm2_quote writes them with --pcr");
+    Ok(quote.values(offered, logs)?.ok_or_else(missing)?.registers(quote.selection.main_bank()))
+}
+
+/// Checks all but who holds the attestation key, and gives that key.
+pub(crate) fn verify_quote(
+    check: &mut Check<'_>,
+    bytes: &[u8],
+    held: &mut Endorsements<'_>,
+) -> Result<(PublicKey, Binding), Fault> {
     let (quote, rest) = Quote::parse(bytes)?;
     quote.note(check);
+    if quote.hash()? == Hash::Sha1 {
+        return Err(Fault::Unsupported("a quote signed with SHA-1, which can be forged,".into()));
+    }
+    let logs = boot::parse(&held.take(Attachment::EventLog))?;
     let signatures = quote.signatures([rest].iter().chain(&held.other).copied());
     if signatures.is_empty() {
         return Err(Fault::missing(
@@ -83,7 +132,7 @@ pub(crate) fn verify(
         ));
     }
     let mut found = None;
-    let key = AK.find_key(check, &held, |key| {
+    let key = AK.find_key(check, held, |key| {
         found = signatures.iter().find(|signature| key.verifies(quote.signed, signature));
         found.is_some()
     })?;
@@ -92,6 +141,6 @@ pub(crate) fn verify(
         return Err(tpm2::unrestricted());
     }
     let values = held.other.iter().filter_map(|content| Values::read(content, &quote.selection));
-    quote.note_signed(check, signature, values)?;
-    AK.anchor(check, &held, &key, quote.binding())
+    quote.note_signed(check, signature, values, &logs)?;
+    Ok((key, quote.binding()))
 }

@@ -7,9 +7,11 @@ use std::str::FromStr;
 use careful_whisper_core::text;
 use serde_json::{Value, json};
 
+use crate::boot::Registers;
 use crate::checks::Check;
 use crate::formats::digest::Hash;
 use crate::formats::encoding::json_bytes;
+use crate::formats::event_log::{Family, Log};
 use crate::formats::reader::Reader;
 use crate::formats::tpm2::{self, Writer};
 
@@ -126,12 +128,30 @@ impl Values {
         Some(Self { values: selection.pcrs().map(sized).collect::<Option<_>>()?, is_labelled })
     }
 
-    /// What the PCRs hold if nothing has extended them: zeros, but ones in those of a dynamic launch.
-    pub fn at_reset(selection: &Selection) -> Self {
-        let value = |(bank, index): Pcr| {
-            vec![if (17..=22).contains(&index) { 0xff } else { 0 }; bank.size()]
-        };
-        Self { values: selection.pcrs().map(|pcr| (pcr, value(pcr))).collect(), is_labelled: false }
+    /// What the PCRs hold after the events of `logs`. Without any they hold zeros, but ones in
+    /// those of a dynamic launch.
+    pub fn replayed(selection: &Selection, logs: &[Log]) -> Self {
+        let mut values = Vec::new();
+        for &(bank, mask) in &selection.0 {
+            let replays = logs.iter().filter_map(|log| log.replay(bank));
+            let replayed: BTreeMap<_, _> = replays.flatten().collect();
+            for index in indices(mask) {
+                let at_reset = vec![if (17..=22).contains(&index) { 0xff } else { 0 }; bank.size()];
+                values.push((
+                    (bank, index),
+                    replayed.get(&index.into()).cloned().unwrap_or(at_reset),
+                ));
+            }
+        }
+        Self { values, is_labelled: false }
+    }
+
+    /// From values by index, whose sizes tell their banks.
+    pub fn from_table(table: &[(u8, Vec<u8>)], selection: &Selection) -> Option<Self> {
+        Self::collect(selection, true, |(bank, index)| {
+            let entry = table.iter().find(|(at, value)| *at == index && value.len() == bank.size());
+            entry.map(|(_, value)| value.clone())
+        })
     }
 
     /// From a list of the selected PCRs, or of a whole bank.
@@ -156,19 +176,36 @@ impl Values {
         values.filter(|_| reader.0.is_empty())
     }
 
+    pub fn into_list(self) -> Vec<Vec<u8>> {
+        self.values.into_iter().map(|(_, value)| value).collect()
+    }
+
     pub fn concat(&self) -> Vec<u8> {
         self.values.iter().flat_map(|(_, value)| value).copied().collect()
     }
 
-    pub fn note(&self, check: &mut Check<'_>, main_bank: Hash) {
-        let mut shown = json!({});
+    pub fn registers(&self, bank: Hash) -> Registers {
+        let of_bank = self.values.iter().filter(|((found, _), _)| *found == bank);
+        let values = of_bank.map(|((_, index), value)| (u32::from(*index), value.clone()));
+        Registers { family: Family::Pcr, bank, values: values.collect() }
+    }
+
+    /// By bank and index, as [`Self::read`] takes them back.
+    pub fn to_json(&self) -> Value {
+        let mut json = json!({});
         for ((bank, index), value) in &self.values {
-            shown[bank.name()][index.to_string()] = const_hex::encode(value).into();
+            json[bank.name()][index.to_string()] = const_hex::encode(value).into();
+        }
+        json
+    }
+
+    pub fn note(&self, check: &mut Check<'_>, main_bank: Hash) {
+        for ((bank, index), value) in &self.values {
             if *bank == main_bank && *index < COUNT {
                 check.fact(format!("pcr{index}"), &value[..]);
             }
         }
-        check.show("pcrs", shown);
+        check.show("pcrs", self.to_json());
     }
 }
 

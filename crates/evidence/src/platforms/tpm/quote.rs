@@ -1,8 +1,10 @@
 //! `TPMS_ATTEST` of the type that `TPM2_Quote` makes.
 
 use super::{Selection, Values};
+use crate::boot;
 use crate::checks::{Check, MAX_CANDIDATES};
 use crate::formats::digest::Hash;
+use crate::formats::event_log::Log;
 use crate::formats::reader::Reader;
 use crate::formats::tpm2::{self, Writer};
 use crate::formats::x509::asn1::{INTEGER, Nodes};
@@ -89,7 +91,7 @@ impl<'a> Quote<'a> {
 
     /// A bare signature names no hash, but the PCR digest is made with the same one.
     fn bare_signatures(&self, file: &[u8]) -> Vec<Signature> {
-        let Some(hash) = Hash::ALL.into_iter().find(|hash| hash.size() == self.digest.len()) else {
+        let Some(hash) = Hash::of_size(self.digest.len()) else {
             return Vec::new();
         };
         let is_der =
@@ -111,12 +113,51 @@ impl<'a> Quote<'a> {
         check.fact("pcr_selection", self.selection.to_string().as_str());
     }
 
-    /// Notes how it was signed, and the PCR values that its digest proves.
+    /// The digest is made with the signature's hash, whichever the banks are.
+    pub fn hash(&self) -> Result<Hash, Fault> {
+        Hash::of_size(self.digest.len()).ok_or_else(|| Fault::malformed("the quote's PCR digest"))
+    }
+
+    pub fn is_of(&self, values: &Values) -> bool {
+        self.hash().is_ok_and(|hash| hash.of(&values.concat()) == self.digest)
+    }
+
+    /// The PCR values that its digest proves: of those offered, or else as `logs` replay to.
+    pub fn values(
+        &self,
+        offered: impl Iterator<Item = Values>,
+        logs: &[Log],
+    ) -> Result<Option<Values>, Fault> {
+        let mut is_contradicted = false;
+        for values in offered {
+            if self.is_of(&values) {
+                return Ok(Some(values));
+            }
+            is_contradicted |= values.is_labelled;
+        }
+        let replayed = Values::replayed(&self.selection, logs);
+        if is_contradicted {
+            Err(Fault::Binding("the PCR values do not match the quote's digest".into()))
+        } else if self.is_of(&replayed) {
+            Ok(Some(replayed))
+        } else if logs.is_empty() {
+            Ok(None)
+        } else {
+            Err(Fault::EventLog(
+                "the event log does not replay to the quote's digest; if a quoted PCR is not in \
+                 the log, as IMA's is not, give the PCR values too"
+                    .into(),
+            ))
+        }
+    }
+
+    /// Notes how it was signed, the PCR values that its digest proves, and what `logs` add.
     pub fn note_signed(
         &self,
         check: &mut Check<'_>,
         signature: &Signature,
         offered: impl Iterator<Item = Values>,
+        logs: &[Log],
     ) -> Result<(), Fault> {
         let scheme = match signature.scheme {
             Scheme::Pkcs1 => "rsassa",
@@ -128,22 +169,14 @@ impl<'a> Quote<'a> {
         let bank = self.selection.main_bank();
         check.claim("pcr_bank", bank.name());
 
-        // The digest is made with the signature's hash, whichever the banks are.
-        let proven = |values: &Values| signature.hash.of(&values.concat()) == self.digest;
-        let offered: Vec<_> = offered.collect();
-        let reset = Values::at_reset(&self.selection);
-        match offered.iter().find(|values| proven(values)) {
-            Some(values) => values.note(check, bank),
-            None if offered.iter().any(|values| values.is_labelled) => {
-                return Err(Fault::Binding(
-                    "the PCR values do not match the quote's digest".into(),
-                ));
-            }
-            None if proven(&reset) => reset.note(check, bank),
-            None => {
-                check.warn("no PCR values came with the quote, so a rule can pin only pcr_digest")
-            }
+        if self.hash()? != signature.hash {
+            return Err(Fault::malformed("the quote's PCR digest"));
         }
-        Ok(())
+        let Some(values) = self.values(offered, logs)? else {
+            check.warn("no PCR values came with the quote, so a rule can pin only pcr_digest");
+            return Ok(());
+        };
+        values.note(check, bank);
+        boot::note(check, logs, &values.registers(bank))
     }
 }
