@@ -1,10 +1,10 @@
 //! `check`: whether the running node trusts a node, and why or why not.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use careful_whisper_core::text::printable;
 use serde_json::Value;
 
-use crate::helpers::daemon::Target;
+use crate::helpers::contact::{Contact, Source};
 use crate::helpers::output::{Answer, Output};
 
 #[derive(clap::Args)]
@@ -15,15 +15,17 @@ pub struct Args {
     #[arg(long)]
     reattest: bool,
     #[command(flatten)]
-    target: Target,
+    target: Source,
 }
 
 pub fn run(args: Args, output: Output) -> Result<Answer> {
     ensure!(!args.id.trim().is_empty(), "the node's ID is empty");
-    let client = args.target.client()?;
-    let answer: Value = match args.reattest {
-        true => client.post(&["v1", "peers", &args.id, "attest"], "")?,
-        false => client.get(&["v1", "peers", &args.id])?,
+    let answer: Value = match (args.target.contact()?, args.reattest) {
+        (node, false) => node.get(&["v1", "peers", &args.id])?,
+        (Contact::Local(client), true) => client.post(&["v1", "peers", &args.id, "attest"], "")?,
+        (_, true) => {
+            bail!("--reattest works only on the node's own machine; `inspect` attests from outside")
+        }
     };
     let trusted = answer["trusted"] == true;
     output.print(&answer, || {

@@ -12,6 +12,7 @@ mod keygen;
 mod man;
 mod peers;
 mod policy;
+mod publish;
 mod revocations;
 mod revoke;
 mod run;
@@ -22,7 +23,7 @@ mod verify;
 use anyhow::Result;
 use clap::Subcommand;
 
-use crate::helpers::daemon;
+use crate::helpers::contact::Source;
 use crate::helpers::output::{Answer, Output};
 
 #[derive(Subcommand)]
@@ -31,18 +32,20 @@ pub enum Command {
     Demo(demo::Args),
     /// Write the files of an emulated network
     Init(init::Args),
-    /// Run a node until SIGTERM or SIGINT; SIGHUP reloads the policy
+    /// Run a node until SIGTERM or SIGINT; SIGHUP reloads the policy and the tunnels
     Run(run::Args),
     /// Report on the running node
-    Status(daemon::Target),
+    Status(Source),
     /// List the other nodes that the running node trusts
-    Peers(daemon::Target),
+    Peers(Source),
     /// Say whether the running node trusts a node, and why or why not
     Check(check::Args),
-    /// Sign a revocation and hand it to the running node
+    /// Hand a signed policy or revocation to any node, for the whole fleet
+    Publish(publish::Args),
+    /// Sign a revocation, and hand it to a node or save it
     Revoke(revoke::Args),
     /// List the revocations that the running node holds, and whether each counts
-    Revocations(daemon::Target),
+    Revocations(Source),
     /// From outside any TEE: attest one node and list the whole network
     Inspect(inspect::Args),
     /// Issue member certificates, and run the key generator
@@ -75,6 +78,7 @@ pub fn run(command: Command, definition: fn() -> clap::Command, output: Output) 
         Command::Status(target) => status::run(target, output),
         Command::Peers(target) => peers::run(target, output),
         Command::Check(args) => check::run(args, output),
+        Command::Publish(args) => publish::run(args, output),
         Command::Revoke(args) => revoke::run(args, output),
         Command::Revocations(target) => revocations::run(target, output),
         Command::Inspect(args) => inspect::run(args, output),

@@ -4,11 +4,11 @@ use anyhow::Result;
 use careful_whisper_core::text::printable;
 use serde_json::Value;
 
-use crate::helpers::daemon::Target;
+use crate::helpers::contact::Source;
 use crate::helpers::output::{Answer, Output, table};
 
-pub fn run(target: Target, output: Output) -> Result<Answer> {
-    let held: Vec<Value> = target.client()?.get(&["v1", "revocations", "held"])?;
+pub fn run(target: Source, output: Output) -> Result<Answer> {
+    let held: Vec<Value> = target.contact()?.get(&["v1", "revocations", "held"])?;
     output.print(&held, || {
         if held.is_empty() {
             return "The node holds no revocation.".into();

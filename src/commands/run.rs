@@ -1,5 +1,7 @@
 //! `run`: the daemon.
 
+use std::path::Path;
+
 use anyhow::Result;
 use careful_whisper_node::{Builder, Node};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -27,19 +29,24 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
     // First, as the builder may wait for collateral, and a reload must not kill the node meanwhile.
     let hangup = runtime.block_on(async { signal(SignalKind::hangup()) })?;
     let builder = Builder::from_file(&args.target.config)?;
-    let result = runtime.block_on(serve(builder, hangup, output));
+    let result = runtime.block_on(serve(builder, &args.target.config, hangup, output));
     // A device or a name server that hangs must not keep the process alive.
     runtime.shutdown_background();
     result
 }
 
-async fn serve(builder: Builder, mut hangup: Signal, output: Output) -> Result<Answer> {
+async fn serve(
+    builder: Builder,
+    config: &Path,
+    mut hangup: Signal,
+    output: Output,
+) -> Result<Answer> {
     let mut stop = Stop::listen()?;
     let node = builder.start().await?;
     loop {
         tokio::select! {
             () = stop.requested() => break,
-            _ = hangup.recv() => reload(&node).await,
+            _ = hangup.recv() => reload(&node, config).await,
         }
     }
     let status = node.status();
@@ -51,9 +58,13 @@ async fn serve(builder: Builder, mut hangup: Signal, output: Output) -> Result<A
     Ok(Answer::Yes)
 }
 
-async fn reload(node: &Node) {
+async fn reload(node: &Node, config: &Path) {
     // The node itself reports a failure, in the log and in its status.
-    if node.reload_policy().await.is_ok() {
+    let reloaded = node.reload_policy().await;
+    if node.reload_tunnels(config).is_ok() {
+        tracing::info!("tunnels reloaded");
+    }
+    if reloaded.is_ok() {
         let version = node.policy().version();
         tracing::info!(version, trusted = node.trusted_count(), "policy reloaded");
     }

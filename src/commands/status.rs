@@ -2,13 +2,13 @@
 
 use anyhow::Result;
 use careful_whisper_core::text::printable;
-use careful_whisper_node::{Reliance, Status};
+use careful_whisper_node::{Reliance, Status, TunnelStatus};
 
-use crate::helpers::daemon::Target;
+use crate::helpers::contact::Source;
 use crate::helpers::output::{Answer, Output, list, table};
 
-pub fn run(target: Target, output: Output) -> Result<Answer> {
-    let status: Status = target.client()?.get(&["v1", "status"])?;
+pub fn run(target: Source, output: Output) -> Result<Answer> {
+    let status: Status = target.contact()?.get(&["v1", "status"])?;
     output.print(&status, || describe(&status))?;
     Ok(Answer::Yes)
 }
@@ -43,11 +43,21 @@ fn describe(status: &Status) -> String {
     rows.extend(
         status.revocation_list_expires_at.map(|at| ("revocation list", format!("good until {at}"))),
     );
+    rows.extend(status.tunnels.iter().map(describe_tunnel));
     rows.extend(status.relies_on.iter().map(|reliance| ("relies on", describe_reliance(reliance))));
     let amiss = status.warnings.iter().map(|warning| warning.message.as_str());
     let expiring = status.expiries.iter().filter_map(|expiry| expiry.warning.as_deref());
     rows.extend(amiss.chain(expiring).map(|warning| ("warning", printable(warning))));
     table(rows.into_iter().map(|(name, value)| [name.into(), value]))
+}
+
+fn describe_tunnel(tunnel: &TunnelStatus) -> (&'static str, String) {
+    let TunnelStatus { service, address, open, opened, failed, .. } = tunnel;
+    let last =
+        tunnel.last_failure.as_ref().map(|why| format!(", last as {why}")).unwrap_or_default();
+    let line =
+        format!("{service} at {address}: {open} open, {opened} in all, {failed} failed{last}");
+    (if tunnel.kind == "expose" { "exposes" } else { "forwards" }, printable(&line))
 }
 
 fn describe_store(status: &Status) -> &'static str {

@@ -3,8 +3,6 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use careful_whisper_node::Config;
-use careful_whisper_node::api::Client;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -14,12 +12,6 @@ pub struct Target {
     /// The node's configuration file
     #[arg(long, short, value_name = "FILE")]
     pub config: PathBuf,
-}
-
-impl Target {
-    pub fn client(&self) -> Result<Client> {
-        Ok(Client::new(Config::load(&self.config)?.socket()))
-    }
 }
 
 /// SIGTERM and SIGINT, which are caught from the moment that this is made.

@@ -34,6 +34,11 @@ fn is_name(name: &str) -> bool {
 }
 
 impl Address {
+    /// Whether it stands for all of a machine's interfaces.
+    pub(crate) fn is_wildcard(&self) -> bool {
+        self.clone().seen_from(None).is_none()
+    }
+
     /// A listener on all interfaces is to be reached at the address that its connection came from.
     pub(crate) fn seen_from(self, source: Option<&Address>) -> Option<Self> {
         let address = match self {

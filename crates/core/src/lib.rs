@@ -19,10 +19,12 @@ pub mod limits;
 mod meeting;
 mod mode;
 pub mod policy;
+mod presence;
 mod profile;
 mod record;
 mod revocation;
 mod schema;
+mod seal;
 mod sync;
 mod table;
 #[cfg(test)]
@@ -34,7 +36,8 @@ mod wire;
 pub use address::{Address, AddressError};
 pub use codec::DecodeError;
 pub use endpoint::{
-    Config, Endpoint, Explanation, OtherNetwork, PeerInfo, Refusal, Reliance, RevocationState,
+    Affected, Census, Config, Endpoint, Explanation, Impact, OtherNetwork, PeerInfo, Refusal,
+    Reliance, RevocationState,
 };
 pub use id::{HardwareId, Identity, MemberId, NodeId, NodeKey, PublicKey, WeakKey};
 pub use meeting::{
@@ -43,10 +46,12 @@ pub use meeting::{
 };
 pub use mode::Mode;
 pub use policy::{Judgement, Policy, PolicyError, Standing};
+pub use presence::{Presence, PresenceChange};
 pub use profile::{Claim, Fingerprint, Platform, Profile, ProfileError, ProfileId};
 pub use record::{Facts, Proof, Record};
 pub use revocation::{Revocation, RevocationError, Target};
 pub use schema::{ClaimKind, ClaimSpec, Launcher, Schema};
+pub use seal::Seal;
 pub use table::{Change, Declined};
 pub use time::Timestamp;
 pub use wire::{ATTACHMENT_PREFIX, Traffic};

@@ -26,3 +26,9 @@ pub const MAX_REVOCATION_TARGETS: usize = 4000;
 pub const MAX_REVOCATIONS: usize = 16_384;
 /// The bytes of revocations that a node holds, only to relay them, from other signers.
 pub const MAX_FOREIGN_REVOCATION_BYTES: usize = 512 << 10;
+/// The bytes of a policy with its Rego files, as nodes pass it on.
+pub const MAX_ORDER_BYTES: usize = 8 << 20;
+/// The bytes of a policy's `name`.
+pub const MAX_POLICY_NAME_BYTES: usize = 64;
+/// The services that a node's presence can list.
+pub const MAX_ANNOUNCED_SERVICES: usize = 64;

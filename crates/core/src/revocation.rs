@@ -8,6 +8,7 @@ use crate::codec::{DecodeError, Put, Reader};
 use crate::hash::{hash128, hash512};
 use crate::id::{Identity, MemberId, NodeId, PublicKey};
 use crate::limits::MAX_REVOCATION_TARGETS;
+use crate::seal::Seal;
 use crate::time::Timestamp;
 
 const MAX_TARGET_BYTES: usize = 64;
@@ -159,10 +160,13 @@ impl Revocation {
 
     /// Whether the signature holds for `network`.
     pub fn is_signed_for(&self, network: &str) -> bool {
-        let parts = self.0.bytes.split_last_chunk();
-        parts.is_some_and(|(body, signature)| {
-            self.0.signer.verifies(&digest(network, body), signature)
-        })
+        self.seal(network).is_some_and(|seal| seal.is_by(&self.0.signer))
+    }
+
+    /// Its signature, with the hash that it has to cover in this network.
+    pub fn seal(&self, network: &str) -> Option<Seal> {
+        let (body, &signature) = self.0.bytes.split_last_chunk()?;
+        Some(Seal { digest: digest(network, body), signature })
     }
 
     /// The bytes as signed and sent.

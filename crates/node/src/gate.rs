@@ -101,7 +101,7 @@ impl Gate {
     }
 
     /// The error names the limit that has been reached.
-    fn admit(&self, address: &Address) -> Result<Pass, &'static str> {
+    pub(crate) fn admit(&self, address: &Address) -> Result<Pass, &'static str> {
         let source = Source::of(address);
         let mut counts = lock(&self.counts);
         if counts.connections >= self.limits.connections {

@@ -49,6 +49,7 @@ pub mod membership;
 mod mesh;
 mod net;
 mod node;
+pub mod orders;
 mod policy_file;
 mod report;
 mod services;
@@ -63,8 +64,8 @@ mod warnings;
 
 pub use builder::{Builder, Inspection};
 pub use careful_whisper_core::{
-    Address, Change, Explanation, Mode, NodeId, PeerInfo, Platform, Policy, Refusal, Revocation,
-    Target, Timestamp,
+    Address, Change, Explanation, Mode, NodeId, PeerInfo, Platform, Policy, Presence,
+    PresenceChange, Refusal, Revocation, Target, Timestamp,
 };
 pub use careful_whisper_evidence as evidence;
 pub use config::Config;
@@ -72,6 +73,6 @@ pub use error::Error;
 pub use limits::Limits;
 pub use node::Node;
 pub use policy_file::PolicyFile;
-pub use report::{Expiring, Expiry, Reliance, Status};
+pub use report::{Expiring, Expiry, Reliance, Status, TunnelCaller, TunnelStatus};
 pub use services::{api, tunnel};
 pub use warnings::Warning;

@@ -1,24 +1,25 @@
 //! The handle to a running node. It holds the node's parts, and passes each call to the right one.
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 
 use careful_whisper_core::{
-    Address, Change, Explanation, Identity, NodeId, PeerInfo, Policy, Refusal, Revocation,
-    RevocationState, Role,
+    Address, Change, Explanation, Identity, NodeId, PeerInfo, Policy, PresenceChange, Refusal,
+    Revocation, RevocationState, Role,
 };
-use careful_whisper_evidence::Registry;
 use rustls::{ClientConfig, CommonState, ServerConfig};
 use tokio::sync::broadcast;
 
 use crate::mesh::{Mesh, Purpose};
-use crate::policy_file::PolicyVersion;
 use crate::report::Reporter;
 use crate::services::application_tls;
-use crate::tasks::{StopOnDrop, blocking};
+use crate::services::orders::{Delivery, Desk, Order, Receipt};
+use crate::services::tunnel::{self, Expose, Forward, Tunnels, UnknownRules};
+use crate::tasks::StopOnDrop;
 use crate::trust::{Admit, Persistence, Trust};
 use crate::warnings::{Topic, Warnings};
-use crate::{Error, PolicyFile, Status};
+use crate::{Config, Error, Status, TunnelCaller};
 
 /// A running node. Clones are handles to the same node, which stops when the last is dropped.
 #[derive(Clone)]
@@ -33,8 +34,8 @@ pub(crate) struct Parts {
     pub(crate) reporter: Arc<Reporter>,
     pub(crate) warnings: Warnings,
     pub(crate) identity: Arc<Identity>,
-    /// The file, and the platforms that it may name.
-    pub(crate) policy_file: Option<(PolicyFile, Registry)>,
+    pub(crate) desk: Desk,
+    pub(crate) tunnels: Tunnels,
     pub(crate) forwards: Vec<SocketAddr>,
 }
 
@@ -49,7 +50,8 @@ impl Node {
         &self.0.mesh.transport().addresses
     }
 
-    /// Where its forwards listen, in the order given, with the ports that they were given.
+    /// Where the forwards that it started with listen, in the order given, with the ports that they
+    /// were given.
     pub fn forwards(&self) -> &[SocketAddr] {
         &self.0.forwards
     }
@@ -95,6 +97,11 @@ impl Node {
         self.0.trust.changes()
     }
 
+    /// Every trusted node that goes or comes back, from now on.
+    pub fn subscribe_presence(&self) -> broadcast::Receiver<PresenceChange> {
+        self.0.trust.presence_changes()
+    }
+
     /// Waits until `condition` holds. It is tried whenever the node's table has changed.
     pub async fn wait_until(&self, mut condition: impl FnMut(&Self) -> bool) {
         let mut news = self.0.trust.news();
@@ -138,38 +145,52 @@ impl Node {
     /// Puts a policy in force, and judges the whole table again. Whatever is amiss under it is
     /// logged, and stands in [`Status::warnings`].
     pub fn set_policy(&self, policy: Policy) -> Result<(), Error> {
-        self.0.trust.replace_policy(policy, |_, _| Ok(()))?;
-        self.0.warnings.clear(Topic::Reload);
-        self.0.reporter.review_new_policy();
-        Ok(())
+        self.0.desk.policies.set(policy)
     }
 
     /// Reads the policy file again. On an error the old policy stays in force, and a warning stands
     /// until a reload succeeds.
     pub async fn reload_policy(&self) -> Result<(), Error> {
-        let source = self.0.policy_file.clone();
-        let (file, registry) =
-            source.ok_or_else(|| Error::Config("this node has no policy file".into()))?;
-        let trust = self.0.trust.clone();
-        let reload = move || {
-            let check =
-                |old: &Policy, new: &Policy| file.check_follows(new, PolicyVersion::of(old));
-            trust.replace_policy(file.load(&registry)?, check)
-        };
-        let failed = || Err(Error::Config("reading the policy failed unexpectedly".into()));
-        let reloaded = blocking(reload).await.unwrap_or_else(failed);
-
-        // Cleared first, so that a second failure for the same cause is logged too.
-        self.0.warnings.clear(Topic::Reload);
-        if let Err(error) = reloaded {
-            let why = error.to_string().replace('\n', " ");
-            self.0.warnings.set(Topic::Reload, [format!("the old policy stays in force: {why}")]);
-            return Err(error);
-        }
-        self.0.reporter.review_new_policy();
+        self.0.desk.policies.reload().await?;
         // The policy is in force whatever the store does, and a failure there is a warning of its own.
         let _ = self.0.persistence.save().await;
         Ok(())
+    }
+
+    /// Takes an operator's order, stores it and spreads it, or says why not.
+    pub async fn publish(&self, order: Order, delivery: Delivery) -> Receipt {
+        self.0.desk.take(order, delivery).await
+    }
+
+    /// Makes these the node's tunnels, and gives where the forwards listen. Those that are as they
+    /// were keep their connections, and the others' are cut. On an error nothing has changed.
+    ///
+    /// Call it on the node's tokio runtime.
+    pub fn set_tunnels(
+        &self,
+        exposes: Vec<Expose>,
+        forwards: Vec<Forward>,
+    ) -> Result<Vec<SocketAddr>, Error> {
+        self.0.tunnels.apply(tunnel::Options { exposes, forwards }, UnknownRules::Refuse)
+    }
+
+    /// The same with the tunnels in a `node.toml`. On an error a warning stands until a reload succeeds.
+    pub fn reload_tunnels(&self, config: impl AsRef<Path>) -> Result<(), Error> {
+        let options = Config::load(config).and_then(|config| config.tunnels());
+        // A rule that the policy lacks has a warning of its own, and must not hold up the other edits.
+        let applied = options.and_then(|options| self.0.tunnels.apply(options, UnknownRules::Warn));
+        self.0.warnings.clear(Topic::Tunnels);
+        let complaint = applied.as_ref().err().map(|error| error.to_string().replace('\n', " "));
+        self.0
+            .warnings
+            .set(Topic::Tunnels, complaint.map(|why| format!("the old tunnels stay: {why}")));
+        self.0.warnings.set(Topic::MissingRule, self.0.trust.missing_rules(&self.policy()));
+        applied.map(drop)
+    }
+
+    /// The node behind the connection that `service` has received from this source port.
+    pub fn caller(&self, service: &str, port: u16) -> Option<TunnelCaller> {
+        self.0.reporter.ledger.callers(port).into_iter().find(|caller| caller.service == service)
     }
 
     /// A rustls server that proves this node's key, and takes only clients that `admit` covers.
@@ -227,11 +248,16 @@ impl Node {
         }
     }
 
-    /// Stops the node, saves its store, and returns once its ports and files are free.
+    /// Says goodbye to the network, and gives open tunnels a second to end. It then stops the node,
+    /// saves its store, and returns once its ports and files are free.
     pub async fn shutdown(&self) -> Result<(), Error> {
         let StopOnDrop(tasks) = &self.0.tasks;
+        if !tasks.are_stopped() {
+            self.0.tunnels.drain().await;
+        }
         let was_running = tasks.stop();
         tasks.finished().await;
+        self.0.tunnels.close();
         let saved = if was_running { self.0.persistence.save().await } else { Ok(()) };
         self.0.persistence.close();
         saved

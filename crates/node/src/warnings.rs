@@ -29,7 +29,11 @@ pub struct Warning {
 pub(crate) enum Topic {
     Revoked,
     Store,
+    /// The node has no policy, or not the one that it should have.
+    Order,
     Reload,
+    Tunnels,
+    DeclinedPolicy,
     LapsedRevocations,
     Policy,
     MissingRule,
@@ -38,10 +42,13 @@ pub(crate) enum Topic {
 }
 
 impl Topic {
-    pub(crate) const ALL: [Self; 8] = [
+    pub(crate) const ALL: [Self; 11] = [
         Self::Revoked,
         Self::Store,
+        Self::Order,
         Self::Reload,
+        Self::Tunnels,
+        Self::DeclinedPolicy,
         Self::LapsedRevocations,
         Self::Policy,
         Self::MissingRule,
@@ -53,7 +60,10 @@ impl Topic {
         match self {
             Self::Revoked => "revoked",
             Self::Store => "store",
+            Self::Order => "order",
             Self::Reload => "reload",
+            Self::Tunnels => "tunnels",
+            Self::DeclinedPolicy => "declined_policy",
             Self::LapsedRevocations => "lapsed_revocations",
             Self::Policy => "policy",
             Self::MissingRule => "missing_rule",
@@ -64,7 +74,7 @@ impl Topic {
 
     fn log(self, message: &str) {
         match self {
-            Self::Revoked | Self::Store | Self::Reload => {
+            Self::Revoked | Self::Store | Self::Reload | Self::Tunnels => {
                 tracing::error!(about = self.name(), "{message}");
             }
             _ => tracing::warn!(about = self.name(), "{message}"),

@@ -1,6 +1,7 @@
 //! `policy`: writes, checks and signs policies.
 
 mod check;
+mod diff;
 mod new;
 mod sign;
 mod vouching;
@@ -16,6 +17,8 @@ pub enum Command {
     New(new::Args),
     /// Validate a policy
     Check(check::Args),
+    /// Show what changes between two policies, and for which live nodes
+    Diff(diff::Args),
     /// Sign a policy, for nodes whose configuration names the key
     Sign(sign::Args),
 }
@@ -24,6 +27,7 @@ pub fn run(command: Command, output: Output) -> Result<Answer> {
     match command {
         Command::New(args) => new::run(args, output),
         Command::Check(args) => check::run(args, output),
+        Command::Diff(args) => diff::run(args, output),
         Command::Sign(args) => sign::run(args, output),
     }
 }

@@ -13,7 +13,7 @@ use crate::helpers::output::{Answer, Output};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The policy file. The signature becomes its last line
+    /// The policy file. The signature goes at its end, beside those of other keys
     file: PathBuf,
     /// The operator's key file
     #[arg(long, short, value_name = "FILE")]
@@ -30,7 +30,8 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
         version > 0,
         "{name}: a signed policy needs a version; add `version = 1` at the top, and raise it with each change"
     );
-    let text = signed::sign(&files::read_text(&args.file)?, &operator);
+    let text = signed::add(&files::read_text(&args.file)?, &operator)?;
+    let signatures = signed::seals(&text).len();
     // In one step, as a node may read the file at any moment; and through a link, not over it.
     let replace = || {
         let path = fs::canonicalize(&args.file)?;
@@ -41,8 +42,13 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
     };
     replace().with_context(|| format!("cannot write {name}"))?;
     let key = operator.public_key();
-    output.print(&json!({ "version": version, "public_key": key }), || {
-        format!("Signed version {version} of {name}. Nodes require that with:\n  network = {network}\n  policy_keys = [\"{key}\"]")
+    output.print(&json!({ "version": version, "public_key": key, "signatures": signatures }), || {
+        if signatures > 1 {
+            return format!("Signed version {version} of {name}, which now has {signatures} signatures.");
+        }
+        let named = Some(policy.name()).filter(|it| !it.is_empty());
+        let named = named.map(|it| format!("\n  policy_name = {it:?}")).unwrap_or_default();
+        format!("Signed version {version} of {name}. Nodes require that with:\n  network = {network}\n  policy_keys = [\"{key}\"]{named}")
     })?;
     Ok(Answer::Yes)
 }

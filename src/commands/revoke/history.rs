@@ -9,9 +9,11 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use careful_whisper_core::{PublicKey, Revocation, Target, text};
+use careful_whisper_core::{PublicKey, Revocation, Target};
 use careful_whisper_node::files;
 use serde_json::Value;
+
+use crate::helpers::revocation_file;
 
 /// The revocations made with one key file, in hex, one a line.
 pub struct Journal(pub PathBuf);
@@ -32,18 +34,13 @@ impl Journal {
             return Ok(Vec::new());
         }
         let text = files::read_text(&self.0)?;
-        let lines = text.lines().filter(|line| !line.trim().is_empty());
-        lines.map(parse).collect::<Result<_>>().with_context(|| self.0.display().to_string())
+        revocation_file::read(&text).with_context(|| self.0.display().to_string())
     }
 }
 
 /// Reads the revocations in an answer of the node's API.
 pub fn from_node(answer: &[Value]) -> Result<Vec<Revocation>> {
-    answer.iter().filter_map(|held| held["signed"].as_str()).map(parse).collect()
-}
-
-fn parse(hex: &str) -> Result<Revocation> {
-    Revocation::from_bytes(&text::parse_hex(hex)?).context("an earlier revocation is damaged")
+    answer.iter().filter_map(|held| held["signed"].as_str()).map(revocation_file::parse).collect()
 }
 
 /// The targets of those revocations that `signer` has signed for `network`.

@@ -1,4 +1,4 @@
-//! `revoke`: signs a revocation and hands it to the running node.
+//! `revoke`: signs a revocation and hands it to a node or saves it for `publish`.
 
 mod history;
 
@@ -9,13 +9,14 @@ use std::time::SystemTime;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use careful_whisper_core::limits::MAX_REVOCATION_TARGETS;
 use careful_whisper_core::{MemberId, NodeId, PublicKey, Revocation, Target, text};
-use careful_whisper_node::api::Client;
+use careful_whisper_node::orders::{Delivery, Order, Outcome};
 use careful_whisper_node::{Status, files};
 use history::Journal;
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use crate::helpers::daemon;
+use crate::helpers::contact::{Contact, Place};
 use crate::helpers::output::{Answer, Output};
+use crate::helpers::{impact, revocation_file};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("what").required(true).multiple(true))]
@@ -42,22 +43,31 @@ pub struct Args {
     #[arg(long, short, value_name = "FILE")]
     key: PathBuf,
     #[command(flatten)]
-    target: daemon::Target,
+    place: Place,
+    /// The network's name, to sign with no node at hand
+    #[arg(long, value_name = "NAME", requires = "out")]
+    network: Option<String>,
+    /// Save it in this file for `publish`, and hand it to no node
+    #[arg(long, short, value_name = "FILE")]
+    out: Option<PathBuf>,
+    /// With --to, go ahead even if most of the live nodes would lose trust
+    #[arg(long)]
+    force: bool,
 }
 
 pub fn run(args: Args, output: Output) -> Result<Answer> {
     let operator = files::read_key(&args.key)?;
     let journal = Journal::beside(&args.key);
-    let client = args.target.client()?;
-    let Status { network, .. } = client.get(&["v1", "status"])?;
+    let node = args.place.is_given().then(|| args.place.contact(Some(&operator))).transpose()?;
+    let network = network(&args, node.as_ref())?;
 
-    let mut targets = named_targets(&args, &client)?;
+    let mut targets = named_targets(&args, node.as_ref())?;
     if let Some(old_key) = &args.reissue {
-        targets.extend(revoked_by(old_key, &client, &network)?);
+        targets.extend(revoked_by(old_key, node.as_ref(), &network)?);
     }
     let adds_target = !targets.is_empty();
     if args.list {
-        let mut earlier = history::from_node(&client.get::<Vec<Value>>(&["v1", "revocations"])?)?;
+        let mut earlier = history::from_node(&held(node.as_ref(), &["v1", "revocations"])?)?;
         earlier.extend(journal.read()?);
         targets.extend(history::targets(&earlier, operator.public_key(), &network));
     }
@@ -71,13 +81,30 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
         targets.chunks(MAX_REVOCATION_TARGETS).collect()
     };
     let now = SystemTime::now().into();
-    let mut answer = Value::Null;
-    for batch in batches {
-        let revocation = Revocation::sign(&operator, &network, batch.to_vec(), args.list, now)?;
-        answer = client.post(&["v1", "revocations"], &hex::encode(revocation.as_bytes()))?;
-        if adds_target && let Err(error) = journal.append(&revocation) {
-            eprintln!("warning: revoked, but not noted in {}: {error}", journal.0.display());
+    let sign =
+        |batch: &[Target]| Revocation::sign(&operator, &network, batch.to_vec(), args.list, now);
+    let revocations: Vec<_> = batches.into_iter().map(sign).collect::<Result<_, _>>()?;
+    let note = |revocation: &Revocation| {
+        if adds_target && let Err(error) = journal.append(revocation) {
+            eprintln!("warning: signed, but not noted in {}: {error}", journal.0.display());
         }
+    };
+    let node = match (&args.out, node) {
+        (None, Some(node)) => node,
+        (None, None) => bail!("name a node with --config or --to, or a file with --out"),
+        (Some(path), _) => {
+            save(path, &network, &revocations)?;
+            revocations.iter().for_each(note);
+            return report_saved(path, &targets, output);
+        }
+    };
+    let mut answer = Value::Null;
+    for revocation in &revocations {
+        match hand_over(&node, revocation, args.force)? {
+            Some(taken) => answer = taken,
+            None => return Ok(Answer::No),
+        }
+        note(revocation);
     }
     answer["targets"] = targets.iter().map(Target::to_string).collect();
 
@@ -94,6 +121,68 @@ pub fn run(args: Args, output: Output) -> Result<Answer> {
     Ok(Answer::Yes)
 }
 
+fn network(args: &Args, node: Option<&Contact>) -> Result<String> {
+    let given = args.network.as_deref().map(str::trim).filter(|name| !name.is_empty());
+    let Some(node) = node else {
+        let lacking =
+            "name a node with --config or --to, or sign without one with --network and --out";
+        return given.map(String::from).context(lacking);
+    };
+    let Status { network, .. } = node.get(&["v1", "status"])?;
+    ensure!(given.is_none_or(|given| given == network), "the node is in the network {network:?}");
+    Ok(network)
+}
+
+/// What a node holds under a route; nothing if there is no node.
+fn held(node: Option<&Contact>, route: &[&str]) -> Result<Vec<Value>> {
+    node.map_or(Ok(Vec::new()), |node| node.get(route))
+}
+
+/// `None` if the node refused it, which has been said.
+fn hand_over(node: &Contact, revocation: &Revocation, force: bool) -> Result<Option<Value>> {
+    if let Contact::Local(client) = node {
+        return Ok(Some(client.post(&["v1", "revocations"], &hex::encode(revocation.as_bytes()))?));
+    }
+    let delivery = if force { Delivery::Forced } else { Delivery::Guarded };
+    let receipt = node.publish(&Order::Revocation(revocation.clone()), delivery)?;
+    match (receipt.outcome, &receipt.impact) {
+        (Outcome::Taken | Outcome::Known, _) => return Ok(Some(json!(receipt))),
+        (Outcome::NeedsForce, Some(impact)) => {
+            eprintln!(
+                "{}refused: that is most of the fleet; give --force if you mean it",
+                impact::describe(impact)
+            );
+        }
+        _ => eprintln!("refused: {}", text::printable(&receipt.reason.unwrap_or_default())),
+    }
+    Ok(None)
+}
+
+/// A slip of the hand must not cost a key or a policy, so only another revocation is written over.
+fn save(path: &Path, network: &str, revocations: &[Revocation]) -> Result<()> {
+    let is_ours = |old: String| old.is_empty() || old.starts_with(revocation_file::HEADING);
+    ensure!(
+        !path.is_file() || files::read_text(path).is_ok_and(is_ours),
+        "{} holds something else; choose another file",
+        path.display()
+    );
+    let written = std::fs::write(path, revocation_file::write(network, revocations));
+    written.with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn report_saved(path: &Path, targets: &[Target], output: Output) -> Result<Answer> {
+    let targets = Vec::from_iter(targets.iter().map(Target::to_string));
+    output.print(&json!({ "file": path, "targets": targets }), || {
+        let lines: String =
+            targets.iter().map(|target| format!("Signed the revocation of {target}\n")).collect();
+        format!(
+            "{lines}It has no effect until you run:\n  careful-whisper publish {} --to ADDR",
+            path.display()
+        )
+    })?;
+    Ok(Answer::Yes)
+}
+
 fn describe_storage(answer: &Value) -> &'static str {
     if answer["stored"] == true {
         "The node has stored it and is spreading it."
@@ -104,7 +193,7 @@ fn describe_storage(answer: &Value) -> &'static str {
     }
 }
 
-fn named_targets(args: &Args, client: &Client) -> Result<BTreeSet<Target>> {
+fn named_targets(args: &Args, client: Option<&Contact>) -> Result<BTreeSet<Target>> {
     let mut targets: BTreeSet<Target> = args.member.iter().copied().map(Target::Member).collect();
     for node in &args.node {
         targets.insert(Target::Node(resolve(client, node)?));
@@ -123,8 +212,8 @@ fn named_targets(args: &Args, client: &Client) -> Result<BTreeSet<Target>> {
 }
 
 /// All that an earlier key revoked. `old_key` is its public half, or the path of its file.
-fn revoked_by(old_key: &str, client: &Client, network: &str) -> Result<BTreeSet<Target>> {
-    let held: Vec<Value> = client.get(&["v1", "revocations", "held"])?;
+fn revoked_by(old_key: &str, client: Option<&Contact>, network: &str) -> Result<BTreeSet<Target>> {
+    let held = held(client, &["v1", "revocations", "held"])?;
     // A relayed one came when the key had left the policy already, so a thief may have signed it.
     let (relayed, held): (Vec<Value>, Vec<Value>) =
         held.into_iter().partition(|revocation| revocation["state"] == "relayed");
@@ -153,11 +242,12 @@ fn revoked_by(old_key: &str, client: &Client, network: &str) -> Result<BTreeSet<
     Ok(targets)
 }
 
-fn resolve(client: &Client, node: &str) -> Result<NodeId> {
+fn resolve(client: Option<&Contact>, node: &str) -> Result<NodeId> {
     ensure!(!node.trim().is_empty(), "--node is empty");
     if let Ok(whole) = node.parse() {
         return Ok(whole);
     }
+    let client = client.context("with no node to ask, --node needs all 64 hex digits of the ID")?;
     let answer: Value = client.get(&["v1", "peers", node])?;
     Ok(answer["id"]
         .as_str()

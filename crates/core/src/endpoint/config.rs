@@ -5,6 +5,7 @@ use std::time::Duration;
 use crate::address::Address;
 use crate::ibs::MasterKey;
 use crate::mode::Mode;
+use crate::policy::PolicyTerms;
 use crate::profile::{Platform, Profile};
 
 /// An endpoint's settings. Start from the default and set what differs.
@@ -19,6 +20,8 @@ pub struct Config {
     pub attests: Vec<Platform>,
     /// The platforms whose evidence it can check, whatever its policy accepts.
     pub verifies: Vec<Platform>,
+    /// Which published policies it takes and passes on; `None` for none.
+    pub policy_terms: Option<PolicyTerms>,
     /// Whether its verifiers read [attachments](crate::ATTACHMENT_PREFIX).
     pub reads_attachments: bool,
     /// Claims of its own that it asks verifiers to leave out, as they differ for every instance.
@@ -51,6 +54,7 @@ impl Default for Config {
             master_key: None,
             attests: Vec::new(),
             verifies: Vec::new(),
+            policy_terms: None,
             reads_attachments: false,
             omit: Vec::new(),
             address: None,

@@ -17,9 +17,13 @@ const LOOKS: u64 = 256;
 pub(super) struct Rechecks(BTreeMap<NodeId, Timestamp>);
 
 impl Endpoint {
-    /// The hint in the newest record about `id`. One on the word of nodes that may vouch comes
-    /// first, so that junk cannot send this node to the wrong place.
+    /// Where `id` last said that it is, or else the hint in its newest record. Of those, one on the
+    /// word of nodes that may vouch comes first, so that junk cannot send this node to the wrong place.
     pub fn address_of(&self, id: NodeId) -> Option<&Address> {
+        let announced = self.roster.get(id).filter(|_| self.table.records().knows(id));
+        if let Some(address) = announced.and_then(|entry| entry.address()) {
+            return Some(address);
+        }
         let hints = self.table.about(id).filter_map(|held| {
             Some((held.is_vouched_for(), held.facts.attested_at, held.address.as_ref()?))
         });
@@ -28,6 +32,7 @@ impl Endpoint {
 
     /// A random node worth meeting, other than those that `skip` names: a voucher if one is
     /// found, else a trusted node, else one that the policy would accept if attested directly.
+    /// One that has been reported absent comes last.
     pub fn pick_peer(
         &mut self,
         skip: impl Fn(NodeId) -> bool,
@@ -36,17 +41,17 @@ impl Endpoint {
         let end = u64::from(self.table.records().end());
         let start = self.entropy.draw_u64().checked_rem(end)?;
         let places = (0..end.min(LOOKS)).map(|step| ((start + step) % end) as u32);
-        let mut best: Option<(Standing, NodeId)> = None;
+        let mut best: Option<((bool, Standing), NodeId)> = None;
         for held in places.filter_map(|place| self.table.records().get(place)) {
             let id = held.facts.subject;
             if id == self.id() || held.address.is_none() || !self.is_acceptable(held) || skip(id) {
                 continue;
             }
-            let standing = self.standing(id, now);
-            if best.is_none_or(|(best, _)| best < standing) {
-                best = Some((standing, id));
+            let worth = (!self.is_in_doubt(id), self.standing(id, now));
+            if best.is_none_or(|(best, _)| best < worth) {
+                best = Some((worth, id));
             }
-            if standing == Standing::Voucher {
+            if worth == (true, Standing::Voucher) {
                 break;
             }
         }

@@ -3,11 +3,15 @@
 mod config;
 mod dialling;
 mod explain;
+mod impact;
 mod intake;
 mod outgoing;
+mod policies;
+mod presence;
 mod refusals;
 mod renewal;
 mod revocations;
+mod roster;
 mod snapshot;
 mod stalemates;
 mod view;
@@ -16,6 +20,7 @@ use std::sync::Arc;
 
 pub use config::Config;
 pub use explain::Explanation;
+pub use impact::{Affected, Census, Impact};
 pub(crate) use intake::Intake;
 pub(crate) use outgoing::next_batch;
 pub use refusals::Refusal;
@@ -33,9 +38,12 @@ use crate::sync::Salt;
 use crate::table::{Bounds, Change, Table};
 use crate::time::Timestamp;
 use dialling::Rechecks;
+use policies::Policies;
+use presence::Voice;
 use refusals::Refusals;
 use renewal::Renewal;
 use revocations::Revocations;
+use roster::Roster;
 use stalemates::Stalemates;
 
 /// Places in the table are 32 bits wide, and the two bounds on records add up.
@@ -59,6 +67,10 @@ pub struct Endpoint {
     pub(crate) stalemates: Stalemates,
     pub(crate) refusals: Refusals,
     pub(crate) entropy: Entropy,
+    pub(crate) roster: Roster,
+    /// `None` unless the node takes part in presence.
+    voice: Option<Voice>,
+    policies: Policies,
     renewal: Renewal,
     rechecks: Rechecks,
     epoch_keys: Vec<EpochKey>,
@@ -95,6 +107,9 @@ impl Endpoint {
             stalemates: Stalemates::default(),
             refusals: Refusals::default(),
             renewal: Renewal::new(entropy.draw_u64()),
+            roster: Roster::default(),
+            voice: None,
+            policies: Policies::default(),
             rechecks: Rechecks::default(),
             epoch_keys: Vec::new(),
             next_list_at: Timestamp::NEVER,
@@ -152,7 +167,13 @@ impl Endpoint {
 
     /// Rises whenever there may be something new to tell a peer or to store.
     pub fn revision(&self) -> u64 {
-        self.table.revision() + self.table.findings().revision() + self.revocations.arrivals()
+        self.stored_revision() + self.roster.revision()
+    }
+
+    /// The same without presence, which is not stored.
+    pub fn stored_revision(&self) -> u64 {
+        let table = self.table.revision() + self.table.findings().revision();
+        table + self.revocations.arrivals() + self.policy_orders_revision()
     }
 
     /// The next change in who is trusted, if [`Config::report_changes`] is set.
@@ -162,7 +183,7 @@ impl Endpoint {
 
     /// When something next expires.
     pub fn deadline(&self) -> Timestamp {
-        self.table.deadline().min(self.next_list_at)
+        self.table.deadline().min(self.next_list_at).min(self.presence_deadline())
     }
 
     /// Drops what has expired. Cheap when nothing has.
@@ -171,6 +192,7 @@ impl Endpoint {
             self.apply_revocations(now);
         }
         self.table.handle_timeout(now);
+        self.handle_presence_timeout(now);
     }
 
     /// Says that the wall clock, which should read `from`, reads `to`. Call it before passing the
@@ -183,6 +205,7 @@ impl Endpoint {
             self.renewal.reset();
             self.refusals.forget_spread();
             self.rechecks = Rechecks::default();
+            self.step_presence_back(to);
         }
         self.date_lists(to);
         self.table.step_clock(from, to);
@@ -197,6 +220,8 @@ impl Endpoint {
         self.table.set_policy(policy, now);
         self.stalemates.clear();
         self.apply_revocations(now);
+        self.note_policy_in_force();
+        self.announce_new_policy(now);
         Ok(())
     }
 

@@ -6,6 +6,7 @@ use super::{Endpoint, Refusal};
 use crate::address::Address;
 use crate::id::{HardwareId, MemberId, NodeId};
 use crate::policy::Standing;
+use crate::presence::Presence;
 use crate::profile::{Platform, Profile, ProfileId};
 use crate::table::{Custody, HeldRecord};
 use crate::time::Timestamp;
@@ -44,6 +45,9 @@ pub struct PeerInfo {
     pub member: Option<MemberId>,
     /// The member that issued the record, in hardened mode.
     pub issued_by: Option<MemberId>,
+    /// Whether it runs, and what it offers. Trust does not depend on that.
+    #[serde(flatten)]
+    pub presence: Presence,
 }
 
 /// A profile whose word some trust rests on. Dropping its code from the policy would end that trust.
@@ -87,6 +91,7 @@ impl Endpoint {
             address: self.address_of(id).cloned(),
             member: copy.proof.as_ref().map(|proof| proof.by_subject.member),
             issued_by: copy.proof.as_ref().map(|proof| proof.by_issuer.member),
+            presence: self.presence(id),
         })
     }
 

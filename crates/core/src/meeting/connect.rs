@@ -26,6 +26,7 @@ pub(super) struct Connect {
     theirs: wire::Connect,
     /// `None` in open mode.
     membership: Option<Membership>,
+    began_without_policy: bool,
 }
 
 impl Connect {
@@ -41,6 +42,12 @@ impl Connect {
         if endpoint.config.reads_attachments {
             features = features.with(Features::ATTACHMENTS);
         }
+        if endpoint.config.policy_terms.is_some() {
+            features = features.with(Features::POLICIES);
+        }
+        if endpoint.has_voice() {
+            features = features.with(Features::PRESENCE);
+        }
         let ours = wire::Connect {
             version: VERSION,
             mode,
@@ -50,8 +57,11 @@ impl Connect {
             revocations: endpoint.revocations.digest().map(|digest| cx.session.salt.name(digest)),
             features,
         };
+        let began_without_policy = endpoint.policy().is_none();
+        cx.session.channel.keep &= !began_without_policy;
         cx.send(&Message::Connect(ours));
         Self {
+            began_without_policy,
             stage: Stage::AwaitingConnect,
             peer: cx.peer(),
             ours,
@@ -74,6 +84,17 @@ impl Connect {
 
     pub(super) fn theirs(&self) -> &wire::Connect {
         &self.theirs
+    }
+
+    /// Whether both ends understand these optional messages.
+    pub(super) fn share(&self, feature: Features) -> bool {
+        self.ours.features.include(feature) && self.theirs.features.include(feature)
+    }
+
+    /// Such a meeting serves only to get a policy. It could not tell which revocations count, so
+    /// the peer is judged in a later one, which exchanges them again.
+    pub(super) fn began_without_policy(&self) -> bool {
+        self.began_without_policy
     }
 
     pub(super) fn member(&self) -> Option<MemberId> {

@@ -206,6 +206,8 @@ pub enum Event {
     RelayRoomFull { signer: PublicKey },
     /// The peer brought a revocation by one of this node's operators, and there is no room for it.
     RevocationsFull,
+    /// The peer handed over a policy that does not count here.
+    PolicyDeclined { reason: String },
 }
 
 /// Why a meeting ended early.

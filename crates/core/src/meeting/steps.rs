@@ -136,6 +136,11 @@ impl Steps {
             | Message::Done(_)
             | Message::Inventory(_)
             | Message::Revocation(_) => self.sync.handle_delivery(cx, &self.verify, message)?,
+            Message::Policies(_)
+            | Message::WantPolicies(_)
+            | Message::PolicyPart { .. }
+            | Message::Roster(_)
+            | Message::Sightings(_) => self.sync.handle_optional(cx, &self.connect, message)?,
         }
         Ok(())
     }

@@ -92,7 +92,11 @@ impl Verify {
         cx: &mut Context<'_>,
         connect: &Connect,
     ) -> Option<Verdict> {
-        let standing = self.standing_of_peer(cx);
+        let standing = if connect.began_without_policy() {
+            Standing::Untrusted
+        } else {
+            self.standing_of_peer(cx)
+        };
         let trusts = standing != Standing::Untrusted;
         if trusts && let Some(address) = self.hint.take() {
             cx.endpoint.table.set_address(connect.peer(), &address);

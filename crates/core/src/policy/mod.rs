@@ -1,6 +1,8 @@
 //! The local policy: which profiles this node trusts, and which of them may vouch for others.
 
+mod changes;
 mod judge;
+mod order;
 mod parse;
 mod rule;
 pub mod signed;
@@ -13,6 +15,7 @@ use std::time::Duration;
 
 pub use judge::{Judgement, Standing};
 pub(crate) use judge::{MatchedProfile, Route, Subject};
+pub use order::{PolicyOrder, PolicyTerms};
 pub use rule::{ConditionError, ExternalCondition, Reason};
 pub use source::PolicyError;
 
@@ -32,6 +35,7 @@ pub struct Policy {
     digest: [u8; 32],
     content_digest: [u8; 32],
     network: String,
+    name: String,
     version: u64,
     lifetime: Duration,
     operators: Vec<PublicKey>,
@@ -71,12 +75,40 @@ impl Policy {
         parse::policy(text, schemas, load)
     }
 
+    /// What a node has until it is given a policy. It trusts nobody.
+    pub fn none(network: &str, schemas: &[Schema]) -> Self {
+        Self {
+            digest: [0; 32],
+            content_digest: [0; 32],
+            network: network.into(),
+            name: String::new(),
+            version: 0,
+            lifetime: Duration::from_secs(3600),
+            operators: Vec::new(),
+            revocation_list_max_age: None,
+            reattest_share: 0.0,
+            allow: Vec::new(),
+            deny: Vec::new(),
+            schemas: schemas.to_vec(),
+        }
+    }
+
+    /// Whether this is [`Self::none`]. A real policy has an allow rule.
+    pub fn is_none(&self) -> bool {
+        self.allow.is_empty()
+    }
+
+    /// Tells it from other policies of its network; empty if it has no `name`.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
     /// A hash of the text, to tell whether a file has changed.
     pub fn digest(&self) -> [u8; 32] {
         self.digest
     }
 
-    /// A hash of the text without its signature, which stays the same when another key signs it.
+    /// A hash of the text without its signatures, which stays the same when another key signs it.
     pub fn content_digest(&self) -> [u8; 32] {
         self.content_digest
     }
@@ -147,6 +179,9 @@ impl Policy {
     /// What an operator may not have meant, in sentences that are safe to print.
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
+        if self.is_none() {
+            return warnings;
+        }
         for rule in self.rules() {
             let name = printable(&rule.name);
             warnings.extend(rule.warnings.iter().map(|it| format!("rule \"{name}\": {it}")));

@@ -2,21 +2,20 @@
 
 use std::time::Duration;
 
-use toml::de::DeTable;
-
 use super::rule::{Condition, Rule, Test};
 use super::source::{Parsed, PolicyError, Source, Value};
-use super::{ConditionLoader, Policy, signed};
+use super::{ConditionLoader, Policy, order};
 use crate::hash::hash256;
 use crate::id::{HardwareId, PublicKey};
-use crate::limits::{MAX_LIFETIME, MAX_NETWORK_BYTES, MAX_POLICY_BYTES};
+use crate::limits::{MAX_LIFETIME, MAX_NETWORK_BYTES, MAX_POLICY_BYTES, MAX_POLICY_NAME_BYTES};
 use crate::profile::Claim;
 use crate::schema::{ClaimKind, ClaimSpec, Schema};
 use crate::text;
 
 const SECOND: Duration = Duration::from_secs(1);
-const TOP_KEYS: [&str; 8] = [
+const TOP_KEYS: [&str; 9] = [
     "network",
+    "name",
     "version",
     "lifetime",
     "operators",
@@ -36,24 +35,16 @@ pub(super) fn policy(text: &str, schemas: &[Schema], load: ConditionLoader<'_>) 
         )));
     }
     let source = Source(text);
-    let document = DeTable::parse(text)
-        .map_err(|error| source.error(error.span().unwrap_or(0..0), error.message()))?;
+    let document = source.document()?;
     let mut policy = Policy {
         digest: hash256("policy-text", &[text.as_bytes()]),
-        content_digest: hash256("policy-content", &[signed::content(text).as_bytes()]),
-        network: String::new(),
-        version: 0,
-        lifetime: Duration::from_secs(3600),
-        operators: Vec::new(),
-        revocation_list_max_age: None,
-        reattest_share: 0.0,
-        allow: Vec::new(),
-        deny: Vec::new(),
-        schemas: schemas.to_vec(),
+        content_digest: order::content_digest(text),
+        ..Policy::none("", schemas)
     };
     for (key, value) in document.get_ref() {
         match key.get_ref().as_ref() {
             "network" => policy.network = source.parsed(value, network)?,
+            "name" => policy.name = source.parsed(value, name)?,
             "version" => policy.version = source.number(value)?,
             "lifetime" => policy.lifetime = source.duration(value, [SECOND, MAX_LIFETIME])?,
             "operators" => {
@@ -91,6 +82,17 @@ fn network(name: &str) -> Result<String, String> {
     } else {
         Err(format!(
             "a network's name has 1 to {MAX_NETWORK_BYTES} bytes and no control characters"
+        ))
+    }
+}
+
+pub(super) fn name(name: &str) -> Result<String, String> {
+    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_. ".contains(&byte));
+    if is_plain && (1..=MAX_POLICY_NAME_BYTES).contains(&name.len()) {
+        Ok(name.into())
+    } else {
+        Err(format!(
+            "a policy's name has 1 to {MAX_POLICY_NAME_BYTES} letters, digits, spaces, '-', '_' or '.'"
         ))
     }
 }
@@ -157,6 +159,8 @@ impl RuleReader<'_> {
                         .get("rego_sha256")
                         .map(|value| source.parsed(value, text::parse_hex_array));
                     let digest = digest.transpose()?;
+                    rule.external_name =
+                        Some(digest.map_or(source.text(value)?.into(), hex::encode));
                     rule.external = Some(source.parsed(value, |path| (self.load)(path, digest))?);
                 }
                 ("vouch", true) => rule.vouch = source.bool(value)?,

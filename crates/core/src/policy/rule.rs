@@ -129,6 +129,8 @@ pub(super) struct Rule {
     /// Every digest that those can stand for, so that judging a record hashes nothing.
     pub(super) machines: BTreeSet<HardwareId>,
     pub(super) external: Option<Arc<dyn ExternalCondition>>,
+    /// Its pin, or else its path.
+    pub(super) external_name: Option<String>,
     pub(super) vouch: bool,
     pub(super) direct: bool,
 }

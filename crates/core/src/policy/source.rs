@@ -24,6 +24,18 @@ pub struct PolicyError {
 }
 
 impl PolicyError {
+    /// A published policy has come to a node that takes none.
+    pub fn no_keys() -> Self {
+        Self::whole("this node has no `policy_keys`, so it takes its policy only from its own file")
+    }
+
+    /// An old policy with a good signature is the host's easiest attack (trust rule 10).
+    pub fn too_old(version: u64, least: u64) -> Self {
+        Self::whole(format_args!(
+            "the policy has version {version}, and this node needs {least} or more; raise `version` and sign it again"
+        ))
+    }
+
     pub(super) fn whole(message: impl fmt::Display) -> Self {
         Self { message: message.to_string(), line: None }
     }
@@ -43,7 +55,12 @@ impl fmt::Display for PolicyError {
 #[derive(Clone, Copy)]
 pub(super) struct Source<'a>(pub(super) &'a str);
 
-impl Source<'_> {
+impl<'t> Source<'t> {
+    pub(super) fn document(self) -> Parsed<toml::Spanned<DeTable<'t>>> {
+        DeTable::parse(self.0)
+            .map_err(|error| self.error(error.span().unwrap_or(0..0), error.message()))
+    }
+
     pub(super) fn error(self, span: Range<usize>, message: impl fmt::Display) -> PolicyError {
         let line = text::line_at(self.0, span.start);
         PolicyError { message: printable(&message.to_string()), line: Some(line) }

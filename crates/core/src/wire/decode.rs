@@ -4,7 +4,11 @@ use super::batch::{Batch, lifetime};
 use super::*;
 use crate::codec::{DecodeError, Reader};
 use crate::id::{HardwareId, NodeId};
-use crate::limits::{MAX_EVIDENCE_BYTES, MAX_MESSAGE_BYTES, MAX_NETWORK_BYTES};
+use crate::limits::{
+    MAX_EVIDENCE_BYTES, MAX_MESSAGE_BYTES, MAX_NETWORK_BYTES, MAX_ORDER_BYTES,
+    MAX_POLICY_NAME_BYTES,
+};
+use crate::presence;
 use crate::sync::iblt::MAX_SYMBOLS;
 use crate::text::printable;
 
@@ -90,6 +94,18 @@ fn draft(reader: &mut Reader<'_>) -> Decoded<Message> {
     })
 }
 
+const POLICIES: &str = "the number of policies";
+
+fn policy_offer(reader: &mut Reader<'_>) -> Decoded<PolicyOffer> {
+    Ok(PolicyOffer {
+        name: presence::word(reader, MAX_POLICY_NAME_BYTES)?,
+        version: reader.uint()?,
+        spreads: reader.bool()?,
+        id: reader.array()?,
+        size: reader.len(MAX_ORDER_BYTES, "a policy's size")?,
+    })
+}
+
 impl Message {
     /// Reads a frame without its length: the type byte and the body.
     pub(crate) fn decode(frame: &[u8]) -> Decoded<Self> {
@@ -152,6 +168,22 @@ impl Message {
             kind::DONE => Self::Done(summary(reader)?),
             kind::INVENTORY => Self::Inventory(names(reader)?),
             kind::REVOCATION => Self::Revocation(Revocation::from_bytes(reader.rest())?),
+            kind::POLICIES => {
+                Self::Policies(reader.list(MAX_POLICY_OFFERS, POLICIES, policy_offer)?)
+            }
+            kind::WANT_POLICIES => {
+                Self::WantPolicies(reader.list(MAX_POLICY_OFFERS, POLICIES, Reader::array)?)
+            }
+            kind::POLICY_PART => Self::PolicyPart {
+                is_last: reader.bool()?,
+                bytes: reader.bytes(POLICY_PART_BYTES, "a part of a policy")?.to_vec(),
+            },
+            kind::ROSTER => Self::Roster(names(reader)?),
+            kind::SIGHTINGS => Self::Sightings(reader.list(
+                MAX_SIGHTINGS,
+                "the number of sightings",
+                Sighting::decode,
+            )?),
             optional @ kind::FIRST_OPTIONAL.. => return Ok(Self::Unknown(optional)),
             _ => return Err(DecodeError::Invalid("the message's type")),
         };

@@ -133,7 +133,20 @@ impl Message {
             Self::Profiles(profiles) => {
                 out.put_list(profiles, |out, profile| out.put_bytes(profile.as_bytes()))
             }
-            Self::Inventory(held) => names(out, held),
+            Self::Inventory(held) | Self::Roster(held) => names(out, held),
+            Self::Policies(offers) => out.put_list(offers, |out, offer| {
+                out.put_bytes(offer.name.as_bytes());
+                out.put_uint(offer.version);
+                out.push(offer.spreads.into());
+                out.put(&offer.id);
+                out.put_len(offer.size);
+            }),
+            Self::WantPolicies(ids) => out.put_list(ids, |out, id| out.put(id)),
+            Self::PolicyPart { is_last, bytes } => {
+                out.push((*is_last).into());
+                out.put_bytes(bytes);
+            }
+            Self::Sightings(sightings) => out.put_list(sightings, |out, it| it.encode(out)),
             Self::Revocation(revocation) => out.put(revocation.as_bytes()),
         }
     }

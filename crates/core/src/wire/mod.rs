@@ -12,6 +12,8 @@ use std::time::Duration;
 use crate::address::Address;
 use crate::ibs::Signature;
 use crate::mode::Mode;
+use crate::policy::PolicyOrder;
+use crate::presence::Sighting;
 use crate::profile::{Platform, Profile, ProfileId};
 use crate::record::Facts;
 use crate::revocation::Revocation;
@@ -30,6 +32,13 @@ pub(crate) const MAX_OMITTED: usize = 64;
 pub(crate) const MAX_ENDORSEMENTS: usize = 64;
 pub(crate) const MAX_CHALLENGE_BYTES: usize = 16 << 10;
 pub(crate) const MAX_CREDENTIAL_BYTES: usize = 32 << 10;
+/// The names under which a node holds policies for others.
+pub(crate) const MAX_POLICY_NAMES: usize = 16;
+/// Two texts for each of those, and for its own.
+pub(crate) const MAX_POLICY_OFFERS: usize = 2 * (MAX_POLICY_NAMES + 1);
+/// It fits in a stranger's message.
+pub(crate) const POLICY_PART_BYTES: usize = 128 << 10;
+pub(crate) const MAX_SIGHTINGS: usize = 256;
 
 mod kind {
     pub(super) const CONNECT: u8 = 0x01;
@@ -62,6 +71,11 @@ mod kind {
     pub(super) const REVOCATION: u8 = 0x31;
     pub(super) const FIRST_OPTIONAL: u8 = 0x40;
     pub(super) const COLLATERAL: u8 = 0x50;
+    pub(super) const POLICIES: u8 = 0x51;
+    pub(super) const WANT_POLICIES: u8 = 0x52;
+    pub(super) const POLICY_PART: u8 = 0x53;
+    pub(super) const ROSTER: u8 = 0x54;
+    pub(super) const SIGHTINGS: u8 = 0x55;
 }
 
 /// A table at a glance.
@@ -102,6 +116,8 @@ impl Features {
     pub(crate) const NONE: Self = Self(0);
     pub(crate) const COLLATERAL: Self = Self(1);
     pub(crate) const ATTACHMENTS: Self = Self(2);
+    pub(crate) const POLICIES: Self = Self(4);
+    pub(crate) const PRESENCE: Self = Self(8);
 
     pub(crate) fn with(self, feature: Self) -> Self {
         Self(self.0 | feature.0)
@@ -141,6 +157,29 @@ pub(crate) struct Offer {
     /// The longest record that the prover would sign.
     pub(crate) lifetime: Duration,
     pub(crate) address: Option<Address>,
+}
+
+/// A signed policy that the sender holds. Nothing in it is believed until the policy has come.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct PolicyOffer {
+    pub(crate) name: String,
+    pub(crate) version: u64,
+    pub(crate) spreads: bool,
+    pub(crate) id: [u8; 32],
+    /// The most bytes that it takes.
+    pub(crate) size: usize,
+}
+
+impl PolicyOffer {
+    pub(crate) fn of(order: &PolicyOrder) -> Self {
+        Self {
+            name: order.name().into(),
+            version: order.version(),
+            spreads: order.spreads(),
+            id: order.id(),
+            size: order.size(),
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -209,6 +248,17 @@ pub(crate) enum Message {
     Inventory(Vec<u64>),
     Revocation(Revocation),
 
+    Policies(Vec<PolicyOffer>),
+    WantPolicies(Vec<[u8; 32]>),
+    PolicyPart {
+        is_last: bool,
+        bytes: Vec<u8>,
+    },
+
+    /// The names of the sightings that the sender holds.
+    Roster(Vec<u64>),
+    Sightings(Vec<Sighting>),
+
     /// An optional message of a later release.
     Unknown(u8),
 }
@@ -221,7 +271,7 @@ pub struct Traffic {
     pub greeting: u64,
     /// Attest, evidence included, and member certificates.
     pub attest: u64,
-    /// Sync: sketches, records, profiles and revocations.
+    /// Sync: sketches, records, profiles, orders and presence.
     pub sync: u64,
 }
 
@@ -272,6 +322,11 @@ impl Message {
             Self::Done(_) => (kind::DONE, "Done"),
             Self::Inventory(_) => (kind::INVENTORY, "Inventory"),
             Self::Revocation(_) => (kind::REVOCATION, "Revocation"),
+            Self::Policies(_) => (kind::POLICIES, "Policies"),
+            Self::WantPolicies(_) => (kind::WANT_POLICIES, "WantPolicies"),
+            Self::PolicyPart { .. } => (kind::POLICY_PART, "PolicyPart"),
+            Self::Roster(_) => (kind::ROSTER, "Roster"),
+            Self::Sightings(_) => (kind::SIGHTINGS, "Sightings"),
             Self::Unknown(kind) => (*kind, "an unknown message"),
         }
     }

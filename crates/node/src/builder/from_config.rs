@@ -9,15 +9,29 @@ use careful_whisper_evidence::{Attester, Registry};
 use super::{Builder, attesters};
 use crate::config::membership::Settings;
 use crate::member::Credentials;
-use crate::services::tunnel::{Expose, Forward};
+use crate::services::tunnel::{self, Expose, Forward};
 use crate::{Config, Error, Node, PolicyFile};
 
 impl Config {
     /// The policy file, and who has to have signed it.
     pub fn policy_file(&self) -> PolicyFile {
-        let file = PolicyFile::new(self.resolve(&self.policy))
-            .signed_by(self.policy_keys.clone(), self.min_policy_version);
+        let file = self
+            .policy
+            .as_ref()
+            .map_or_else(PolicyFile::none, |it| PolicyFile::new(self.resolve(it)));
+        let file = file
+            .signed_by(self.policy_keys.clone(), self.min_policy_version)
+            .threshold(self.policy_threshold.unwrap_or(1));
+        let file = self.policy_name.iter().fold(file, PolicyFile::named);
         self.network.iter().fold(file, PolicyFile::for_network)
+    }
+
+    /// Its `[[expose]]` and `[[forward]]` tables.
+    pub(crate) fn tunnels(&self) -> Result<tunnel::Options, Error> {
+        let exposes = self.expose.iter().cloned().map(Expose::from_settings).collect();
+        let forwards = self.forward.iter().cloned().map(Forward::from_settings);
+        let forwards = forwards.collect::<Result<_, _>>().map_err(|it| self.fault(it))?;
+        Ok(tunnel::Options { exposes, forwards })
     }
 
     /// Opens the platforms on which the node attests. It never falls back to emulation.
@@ -29,7 +43,7 @@ impl Config {
     /// may name: [`Registry::built_in`] and any of the application's own.
     pub fn builder(&self, registry: Registry) -> Result<Builder, Error> {
         let file = self.policy_file();
-        let mut builder = Node::builder(file.load(&registry)?)
+        let mut builder = Node::builder(file.load_or_wait(&registry)?)
             .policy_file(file)
             .registry(registry)
             .socket(self.socket())
@@ -52,13 +66,7 @@ impl Config {
             })?;
             builder = builder.status_listener(listener);
         }
-        for settings in self.expose.iter().cloned() {
-            builder = builder.expose(Expose::from_settings(settings));
-        }
-        for settings in self.forward.iter().cloned() {
-            builder =
-                builder.forward(Forward::from_settings(settings).map_err(|it| self.fault(it))?);
-        }
+        builder.services.tunnels = self.tunnels()?;
         builder.membership_of(self)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use careful_whisper_core::policy::PolicyOrder;
 use careful_whisper_core::{Address, Endpoint, Identity, Mode, Platform, text};
 use careful_whisper_evidence::Registry;
 use zeroize::Zeroizing;
@@ -13,13 +14,16 @@ use crate::mesh::{self, Mesh, Transport, Workers};
 use crate::net::{self, Listener, Network, System};
 use crate::node::Parts;
 use crate::report::Reporter;
-use crate::services::{api, discovery, epoch_keys, tunnel};
+use crate::services::door::Door;
+use crate::services::orders::{self, Desk, Policies};
+use crate::services::tunnel::{Tunnels, UnknownRules};
+use crate::services::{api, discovery, epoch_keys};
 use crate::store::{Contents, Store};
 use crate::tasks::{StopOnDrop, Tasks, blocking};
 use crate::tls::Tls;
 use crate::trust::{self, PastNeighbours, Persistence, Trust};
-use crate::warnings::Warnings;
-use crate::{Error, Node, files};
+use crate::warnings::{Topic, Warnings};
+use crate::{Error, Node, PolicyFile, files};
 
 /// What the node draws random bytes for.
 #[derive(Clone, Copy)]
@@ -48,14 +52,19 @@ impl Builder {
         let (listeners, addresses) = self.bind(&*network).await?;
         let socket = self.services.socket.as_deref().map(api::Socket::bind).transpose()?;
         let (store, mut contents) = self.open_store().await?;
-        if let Some(file) = &self.policy_file {
-            file.check_follows(&self.policy, contents.head.policy)?;
-        }
+        let given = self.policy.digest();
+        let signed_policies = self.choose_policy(&mut contents, &registry)?;
+        let unknown_rules =
+            if self.policy.digest() == given { UnknownRules::Refuse } else { UnknownRules::Warn };
 
         // Trust: the endpoint, with all that the store remembered.
         let identity = Arc::new(contents.head.identity.clone());
         let neighbours = PastNeighbours::new(std::mem::take(&mut contents.addresses));
         let mut endpoint = self.endpoint(&identity, &registry, &addresses)?;
+        for order in signed_policies {
+            // One that the configuration no longer allows is dropped.
+            let _ = endpoint.add_policy_order(order);
+        }
         let mut clock = Clock::new(self.world.clock.clone());
         let restored = trust::restore(contents, &mut endpoint, &registry, clock.read().now)?;
         // Others find a node by the address in its record, which may be from before it moved.
@@ -81,12 +90,25 @@ impl Builder {
 
         // The services.
         epoch_keys::start(self.key_source, &mesh, &trust, &tasks)?;
-        let tunnels = tunnel::start(self.services.tunnels, &mesh, &trust, &tasks)?;
+        let is_peer = self.core.gossip && !self.core.observer;
+        let tunnels = Tunnels::new(
+            is_peer.then(|| identity.clone()),
+            &reporter.ledger,
+            &mesh,
+            &trust,
+            &tasks,
+        );
+        let forwards = tunnels.apply(self.services.tunnels, unknown_rules)?;
+        warnings.set(Topic::MissingRule, trust.missing_rules(&trust.policy()));
+        let policies =
+            Policies::start(self.policy_file, registry, &trust, &reporter, &warnings, &tasks).await;
+        let desk = Desk { trust: trust.clone(), persistence: persistence.clone(), policies };
         let handles = api::Handles {
             trust: trust.clone(),
             mesh: mesh.clone(),
             reporter: reporter.clone(),
             persistence: persistence.clone(),
+            desk: desk.clone(),
             identity: identity.clone(),
         };
         api::start(
@@ -98,8 +120,9 @@ impl Builder {
             discovery::start(&mesh, &trust, &tasks)?;
         }
 
-        mesh.listen(listeners, vec![tunnels.protocol]);
-        if self.core.gossip && !self.core.observer {
+        let door = Door::new(desk.clone(), api::Reader::new(&handles, &tasks), mesh.timeout());
+        mesh.listen(listeners, vec![tunnels.protocol(), door]);
+        if is_peer {
             mesh.stay_connected(*self.world.random(Randomness::Dialler)?);
         }
         let listen = Vec::from_iter(mesh.transport().addresses.iter().map(Address::to_string));
@@ -113,9 +136,41 @@ impl Builder {
             reporter,
             warnings,
             identity,
-            policy_file: self.policy_file.map(|file| (file, registry)),
-            forwards: tunnels.forwards,
+            desk,
+            tunnels,
+            forwards,
         })))
+    }
+
+    /// Goes by the store where that has a higher version than the file. Gives the signed policies
+    /// that the node is to hold, the oldest first.
+    fn choose_policy(
+        &mut self,
+        contents: &mut Contents,
+        registry: &Registry,
+    ) -> Result<Vec<PolicyOrder>, Error> {
+        let Some(file) = self.policy_file.as_ref().filter(|_| !self.core.observer) else {
+            return Ok(Vec::new());
+        };
+        let Some(mut terms) = file.terms() else { return Ok(Vec::new()) };
+        // Else the host could go back to any policy, by taking the file away.
+        terms.min_version = terms.min_version.max(contents.head.policy.number);
+        let mut orders = std::mem::take(&mut contents.policies);
+        let stored = orders::best_stored(&orders, &self.policy, &terms, registry);
+        if !self.policy.is_none() {
+            orders.retain(PolicyOrder::spreads);
+            let from_file = file.load_order(registry).ok();
+            let from_file = from_file.filter(|(policy, _)| policy.digest() == self.policy.digest());
+            orders.extend(from_file.map(|(_, order)| order));
+        }
+        match stored {
+            Some(policy) => self.policy = policy,
+            None if self.policy.is_none() => {}
+            None => file.check_follows(&self.policy, contents.head.policy)?,
+        }
+        self.core.policy_terms = Some(terms);
+        orders.sort_by_key(PolicyOrder::version);
+        Ok(orders)
     }
 
     fn check(&self, registry: &Registry) -> Result<(), Error> {
@@ -143,6 +198,11 @@ impl Builder {
                 "`policy_keys` needs the network named beside it, or the host could swap in another network's signed policy; add network = {:?}",
                 self.policy.network()
             )));
+        }
+        self.policy_file.iter().try_for_each(PolicyFile::check_settings)?;
+        let takes_orders = self.policy_file.as_ref().is_some_and(PolicyFile::is_signed);
+        if self.policy.is_none() && (self.core.observer || !takes_orders) {
+            return Err(Error::Config("there is no policy, and no way to get one".into()));
         }
         let schemas = registry.schemas();
         let own = schemas.iter().filter(|schema| {

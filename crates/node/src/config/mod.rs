@@ -21,7 +21,9 @@ use crate::{Error, Limits, files};
 pub struct Config {
     #[serde(skip)]
     path: PathBuf,
-    pub(crate) policy: PathBuf,
+    pub(crate) policy: Option<PathBuf>,
+    pub(crate) policy_name: Option<String>,
+    pub(crate) policy_threshold: Option<usize>,
     pub(crate) network: Option<String>,
     #[serde(default, deserialize_with = "one_or_many")]
     pub(crate) policy_keys: Vec<PublicKey>,
@@ -78,7 +80,11 @@ impl Config {
     /// Parses `text` as if it were the file at `path`, to which paths in it are relative.
     pub fn parse(text: &str, path: impl AsRef<Path>) -> Result<Self, Error> {
         let path = path.as_ref();
-        Ok(Self { path: path.into(), ..files::parse_toml(text, path)? })
+        let config = Self { path: path.into(), ..files::parse_toml(text, path)? };
+        if config.policy.is_none() && (config.policy_keys.is_empty() || config.network.is_none()) {
+            return Err(config.fault("missing field `policy`; name a file, or give `network` and `policy_keys` and publish one"));
+        }
+        Ok(config)
     }
 
     /// A path from the file, which is relative to the file.

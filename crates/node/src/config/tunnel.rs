@@ -15,6 +15,20 @@ pub(crate) struct ExposeSettings {
     #[serde(default, deserialize_with = "names")]
     pub(crate) rules: Option<Vec<String>>,
     pub(crate) connections: Option<u32>,
+    #[serde(default)]
+    pub(crate) proxy_protocol: bool,
+}
+
+/// How a forward chooses among the nodes that offer its service.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Balance {
+    /// It stays with one node for as long as that answers.
+    #[default]
+    Sticky,
+    /// Each connection goes to the next node.
+    RoundRobin,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -27,6 +41,10 @@ pub(crate) struct ForwardSettings {
     #[serde(default, deserialize_with = "names")]
     pub(crate) rules: Option<Vec<String>>,
     pub(crate) address: Option<Address>,
+    #[serde(default)]
+    pub(crate) balance: Balance,
+    #[serde(default)]
+    pub(crate) local: bool,
     pub(crate) connections: Option<u32>,
 }
 

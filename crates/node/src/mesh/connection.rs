@@ -113,8 +113,18 @@ impl Connection {
 
     pub(super) async fn run(&mut self, mut stream: TlsStream) -> Result<(), Failure> {
         let result = self.converse(&mut stream).await;
+        let peer = self.meeting.peer();
+        let has_died = matches!(result, Err(Failure::Io(_) | Failure::Closed | Failure::Silent));
+        let was_link = self.is_link;
         self.leave_links();
-        self.mesh.trust.with(|endpoint, now| self.meeting.handle_close(endpoint, now));
+        // It may have dialled again, and this was the link that it had given up.
+        let is_lost = has_died && was_link && !lock(&self.mesh.links).contains(peer);
+        self.mesh.trust.with(|endpoint, now| {
+            self.meeting.handle_close(endpoint, now);
+            if is_lost {
+                endpoint.report_absence(peer, now);
+            }
+        });
         self.log_events();
         if matches!(result, Err(Failure::Meeting(MeetingError::Aborted(_)))) {
             self.mesh.note_turned_away();

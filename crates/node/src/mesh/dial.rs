@@ -86,6 +86,21 @@ impl Mesh {
             .map_err(|failure| Error::Connection(format!("{address}: {failure}")))
     }
 
+    /// Meets `id` in the background, once for all who ask meanwhile.
+    pub(crate) fn meet_again(self: &Arc<Self>, id: NodeId) {
+        let address = self.trust.lock().address_of(id).cloned();
+        let Some(address) = address.filter(|_| lock(&self.meeting_again).insert(id)) else {
+            return;
+        };
+        let mesh = self.clone();
+        self.tasks.spawn(async move {
+            if let Err(failure) = mesh.dial(&address, Purpose::Meeting, 0).await {
+                failure.log(&mesh.counters, &address);
+            }
+            lock(&mesh.meeting_again).remove(&id);
+        });
+    }
+
     /// Attests `id` now. If that could not be done, it is an error and no verdict.
     pub(crate) async fn reattest(self: &Arc<Self>, id: NodeId) -> Result<Explanation, Error> {
         let short = id.short();

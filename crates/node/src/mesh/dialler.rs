@@ -11,7 +11,7 @@ use rand::{RngExt, SeedableRng};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
-use super::{Mesh, Purpose};
+use super::{Failure, Mesh, Purpose};
 use crate::tasks::lock;
 
 /// The first pause before a node with no link tries its seeds again. It doubles from there.
@@ -39,6 +39,8 @@ struct Dialler {
     seed_pause: Duration,
     seed_turn: usize,
     next_repair: Instant,
+    /// The digest of the policy when the dialler last looked.
+    policy: [u8; 32],
 }
 
 /// When the dialler next has something to do.
@@ -62,6 +64,7 @@ async fn run(mesh: Arc<Mesh>, mut rng: StdRng) {
     let mut dialler = Dialler {
         next_repair: now + mesh.repair_interval().mul_f64(rng.random_range(0.5..1.5)),
         seed_turn: rng.random_range(0..mesh.transport.seeds.len().max(1)),
+        policy: mesh.trust.policy().digest(),
         mesh,
         rng,
         errands: BTreeSet::new(),
@@ -89,6 +92,13 @@ impl Dialler {
         // A new policy may lift the revocation, so the question is asked again from time to time.
         if self.mesh.is_shut_out() {
             return Wake { at: now + self.mesh.repair_interval(), on_news: true };
+        }
+        // Under another policy, those who were of no use may be now.
+        let policy = self.mesh.trust.policy().digest();
+        if std::mem::replace(&mut self.policy, policy) != policy {
+            self.resting.clear();
+            self.seed_pause = FIRST_RETRY;
+            self.next_seed = now;
         }
         self.resting.retain(|_, until| now < *until);
         while now >= self.next_dial
@@ -176,7 +186,15 @@ impl Dialler {
                 Errand::Peer(_, address) | Errand::Seed(address) => (address, Purpose::Link),
                 Errand::Repair(address) => (address, Purpose::Meeting),
             };
-            if let Err(failure) = mesh.dial(address, purpose, turn).await {
+            let met = mesh.dial(address, purpose, turn).await;
+            // A node that died together with all its neighbours has nobody else to miss it.
+            if let Errand::Peer(id, _) = errand
+                && met.as_ref().map_or_else(Failure::is_no_answer, |met| met.peer != id)
+                && !lock(&mesh.links).contains(id)
+            {
+                mesh.trust.with(|endpoint, now| endpoint.report_absence(id, now));
+            }
+            if let Err(failure) = met {
                 failure.log(&mesh.counters, address);
             }
             let _ = ended.send(errand);

@@ -57,6 +57,10 @@ pub(super) fn log(mesh: &Mesh, peer: NodeId, address: &Address, event: Event) {
             );
             mesh.warnings.note(Topic::Room, "relayed", message);
         }
+        Event::PolicyDeclined { reason } => {
+            let message = format!("declined a policy from node {peer}: {reason}");
+            mesh.warnings.note(Topic::DeclinedPolicy, "policy", message);
+        }
         Event::RevocationsFull => {
             let message = format!("dropped an operator's revocation: {}", RevocationError::Full);
             mesh.warnings.note(Topic::Room, "revocations", message);

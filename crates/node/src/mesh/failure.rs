@@ -27,6 +27,10 @@ pub(crate) enum Failure {
 }
 
 impl Failure {
+    pub(super) fn is_no_answer(&self) -> bool {
+        matches!(self, Self::Connect(_) | Self::Silent)
+    }
+
     pub(super) fn log(&self, counters: &Counters, address: &Address) {
         match self {
             // A seed list that names every node names this one too.

@@ -66,6 +66,8 @@ pub(crate) struct Mesh {
     past_neighbours: PastNeighbours,
     /// Trusted peers that a meeting would not attest by itself, and that have to be.
     awaited: Mutex<BTreeSet<NodeId>>,
+    /// The peers that [`Self::meet_again`] is meeting.
+    meeting_again: Mutex<BTreeSet<NodeId>>,
     own_revocation: OwnRevocation,
     counters: Counters,
     trust: Trust,
@@ -90,6 +92,7 @@ impl Mesh {
             links: Mutex::default(),
             past_neighbours,
             awaited: Mutex::default(),
+            meeting_again: Mutex::default(),
             own_revocation: OwnRevocation::default(),
             counters: Counters::default(),
             trust: trust.clone(),

@@ -189,13 +189,23 @@ impl Tools {
     }
 
     fn verify(&self, evidence: &Evidence, challenge: &[u8], memory: Memory) -> Outcome {
-        let anchors = Anchors::from_iter(self.trust.policy().roots());
-        let context = Context::new(self.trust.now(), &anchors).with_challenge(challenge);
-        let context = match memory {
-            Memory::Used => context,
-            Memory::Ignored => context.without_memory(),
+        let policy = self.trust.policy();
+        let under = |anchors: Anchors| {
+            let context = Context::new(self.trust.now(), &anchors).with_challenge(challenge);
+            let context = match memory {
+                Memory::Used => context,
+                Memory::Ignored => context.without_memory(),
+            };
+            self.registry.verify(evidence, &context)
         };
-        let result = self.registry.verify(evidence, &context);
+        let mut result = under(Anchors::from_iter(policy.roots()));
+        // With no policy a node accepts nobody, and checks only its own evidence, in hardened mode.
+        // It has yet to be told of its own root.
+        if policy.is_none()
+            && let Err(Fault::UntrustedRoot(root)) = result.as_ref().map_err(VerifyError::fault)
+        {
+            result = under(Anchors::from_iter([*root]));
+        }
         result.map_or_else(outcome_of, |verified| Outcome::Verified(Arc::new(Genuine(verified))))
     }
 

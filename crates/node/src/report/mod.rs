@@ -4,12 +4,15 @@ mod expiry;
 mod readiness;
 mod review;
 mod status;
+mod tunnels;
 
 use std::sync::{Arc, Mutex};
 
 pub use expiry::{Expiring, Expiry};
 pub use status::{Reliance, Status};
 use tokio::time::Instant;
+pub(crate) use tunnels::{Call, Ledger, Meter};
+pub use tunnels::{TunnelCaller, TunnelStatus};
 
 use crate::mesh::Mesh;
 use crate::tasks::Tasks;
@@ -22,6 +25,8 @@ pub(crate) struct Reporter {
     mesh: Arc<Mesh>,
     persistence: Persistence,
     warnings: Warnings,
+    /// The tunnels write in it.
+    pub(crate) ledger: Ledger,
     started: Instant,
     /// How many revocations had arrived at the last review.
     reviewed: Mutex<Option<u64>>,
@@ -40,6 +45,7 @@ impl Reporter {
             mesh: mesh.clone(),
             persistence: persistence.clone(),
             warnings: warnings.clone(),
+            ledger: Ledger::default(),
             started: Instant::now(),
             reviewed: Mutex::default(),
         });

@@ -23,8 +23,9 @@ impl Readiness {
 
 impl Reporter {
     pub(crate) fn readiness(&self) -> Readiness {
-        let fault = self.warnings.first(Topic::Revoked);
-        let fault = fault.or_else(|| self.warnings.first(Topic::Store)).or_else(|| self.expired());
+        let grave = [Topic::Revoked, Topic::Store, Topic::Order];
+        let fault =
+            grave.into_iter().find_map(|it| self.warnings.first(it)).or_else(|| self.expired());
         fault.map_or_else(|| self.joining(), Readiness::no)
     }
 

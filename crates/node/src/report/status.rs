@@ -8,7 +8,7 @@ use careful_whisper_core::{
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::{Expiry, Reporter};
+use super::{Expiry, Reporter, TunnelStatus};
 use crate::warnings::{Topic, Warning};
 
 /// About a running node.
@@ -65,6 +65,9 @@ pub struct Status {
     /// Whether the last write to its store failed. A warning says why.
     #[serde(default)]
     pub store_failing: bool,
+    /// The services that it exposes, and the ports that it forwards.
+    #[serde(default)]
+    pub tunnels: Vec<TunnelStatus>,
 }
 
 /// A profile whose word some trust rests on. Dropping its code from the policy would end that trust.
@@ -144,6 +147,7 @@ impl Reporter {
             expiries,
             warnings: self.warnings.list(),
             store_failing: self.warnings.first(Topic::Store).is_some(),
+            tunnels: self.ledger.statuses(),
         }
     }
 }

@@ -6,5 +6,7 @@
 pub mod api;
 pub(crate) mod application_tls;
 pub(crate) mod discovery;
+pub(crate) mod door;
 pub(crate) mod epoch_keys;
+pub(crate) mod orders;
 pub mod tunnel;

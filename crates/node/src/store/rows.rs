@@ -8,6 +8,7 @@
 
 use std::collections::BTreeMap;
 
+use careful_whisper_core::policy::PolicyOrder;
 use careful_whisper_core::{Address, Identity, Record, Revocation, Timestamp};
 use zeroize::Zeroizing;
 
@@ -29,11 +30,19 @@ pub(crate) enum Section {
     Notes,
     /// The verifiers' memory; empty in a new store.
     Collateral,
+    /// A list of signed policies.
+    Policies,
 }
 
 impl Section {
-    pub(super) const ALL: [Self; 5] =
-        [Self::Records, Self::Revocations, Self::Addresses, Self::Notes, Self::Collateral];
+    pub(super) const ALL: [Self; 6] = [
+        Self::Records,
+        Self::Revocations,
+        Self::Addresses,
+        Self::Notes,
+        Self::Collateral,
+        Self::Policies,
+    ];
 
     fn row(self) -> &'static str {
         match self {
@@ -42,6 +51,7 @@ impl Section {
             Self::Addresses => "addresses",
             Self::Notes => "notes",
             Self::Collateral => "collateral",
+            Self::Policies => "policies",
         }
     }
 }
@@ -89,6 +99,8 @@ pub(crate) struct Contents {
     pub(crate) addresses: Vec<Address>,
     pub(crate) notes: Option<Vec<u8>>,
     pub(crate) collateral: Option<Vec<u8>>,
+    /// Their signatures have yet to be held against the present configuration.
+    pub(crate) policies: Vec<PolicyOrder>,
 }
 
 impl Contents {
@@ -105,6 +117,7 @@ impl Contents {
             addresses: Vec::new(),
             notes: None,
             collateral: None,
+            policies: Vec::new(),
         }
     }
 }
@@ -158,8 +171,9 @@ fn read_head(mut plain: &[u8], format: Format) -> Option<Head> {
         Format::First => None,
         Format::Second => Some(*take(plain)?).filter(|digest| *digest != [0; 32]),
     };
-    let marks = format.sections().iter().map(|&section| Some((section, *take(plain)?)));
-    let marks = marks.collect::<Option<_>>()?;
+    // The head is sealed whole, so one with fewer marks was written before those sections came.
+    let marks = format.sections().iter().map_while(|&section| Some((section, *take(plain)?)));
+    let marks = marks.collect();
     Some(Head { identity, policy: PolicyVersion { number, digest }, saved_at, marks })
 }
 
@@ -181,6 +195,9 @@ fn read_sections(head: Head, rows: &Rows, seal: &Seal) -> Option<Contents> {
         addresses: list::split(&open(Section::Addresses)?, read_address)?,
         notes: unless_empty(open(Section::Notes)?),
         collateral: unless_empty(open(Section::Collateral)?),
+        policies: list::split(&open(Section::Policies)?, |it| {
+            PolicyOrder::from_bytes(it, None).ok()
+        })?,
         head,
     })
 }

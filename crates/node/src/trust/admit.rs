@@ -86,6 +86,13 @@ impl Admit {
         rules.iter().any(|rule| self.rules.as_ref().is_none_or(|names| names.contains(rule)))
     }
 
+    /// Those of the rules that admit `id` which this names.
+    pub(crate) fn rules_of(&self, trust: &Trust, id: NodeId) -> Vec<String> {
+        let mut rules = trust.peer(id).map(|peer| peer.rules).unwrap_or_default();
+        rules.retain(|rule| self.names_one_of(std::slice::from_ref(rule)));
+        rules
+    }
+
     fn covers(&self, endpoint: &Endpoint, id: NodeId, now: Timestamp) -> bool {
         self.node.is_none_or(|node| node == id)
             && endpoint.peer(id, now).is_some_and(|peer| self.names_one_of(&peer.rules))

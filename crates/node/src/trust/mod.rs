@@ -4,6 +4,7 @@ mod admit;
 mod persistence;
 
 use std::ops::{Deref, DerefMut};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
@@ -11,11 +12,12 @@ pub use admit::Admit;
 pub(crate) use admit::Need;
 use careful_whisper_core::text::{format_duration, printable};
 use careful_whisper_core::{
-    Change, Endpoint, Explanation, NodeId, PeerInfo, Policy, Revocation, Standing, Timestamp,
+    Change, Endpoint, Explanation, NodeId, PeerInfo, Policy, PresenceChange, Revocation, Standing,
+    Timestamp,
 };
 pub(crate) use persistence::{PastNeighbours, Persistence, restore};
 use tokio::sync::{Notify, broadcast, watch};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::Error;
 use crate::clock::{Clock, Reading};
@@ -23,9 +25,10 @@ use crate::tasks::{Tasks, lock};
 
 /// The changes that a slow subscriber may fall behind by.
 const CHANGES_KEPT: usize = 1024;
+const PRESENCE_CHANGES_KEPT: usize = 256;
 /// The first news goes out at once; what follows within this time goes out together, so that a
 /// burst of joins costs a few large messages and not thousands of small ones.
-const PACE: Duration = Duration::from_millis(20);
+pub(crate) const PACE: Duration = Duration::from_millis(20);
 /// How often the clock is looked at when nothing else happens.
 const WATCH: Duration = Duration::from_secs(1);
 
@@ -41,6 +44,9 @@ struct Inner {
     changed: Notify,
     news: watch::Sender<()>,
     changes: broadcast::Sender<Change>,
+    presence_changes: broadcast::Sender<PresenceChange>,
+    absences: AtomicU64,
+    policy_changed_at: Mutex<Option<Instant>>,
     rule_users: Mutex<Vec<Weak<RuleUser>>>,
     tasks: Tasks,
 }
@@ -75,6 +81,9 @@ impl Trust {
             changed: Notify::new(),
             news: watch::Sender::new(()),
             changes: broadcast::Sender::new(CHANGES_KEPT),
+            presence_changes: broadcast::Sender::new(PRESENCE_CHANGES_KEPT),
+            absences: AtomicU64::new(0),
+            policy_changed_at: Mutex::default(),
             rule_users: Mutex::default(),
             tasks: tasks.clone(),
         }));
@@ -164,9 +173,24 @@ impl Trust {
     ) -> Result<(), Error> {
         self.with(|endpoint, now| {
             check(endpoint.policy(), &policy)?;
+            *lock(&self.0.policy_changed_at) = Some(Instant::now());
             let replaced = endpoint.set_policy(Arc::new(policy), now);
             replaced.map_err(|error| Error::Config(error.to_string()))
         })
+    }
+
+    pub(crate) fn has_policy_changed_within(&self, span: Duration) -> bool {
+        lock(&self.0.policy_changed_at).is_some_and(|at| at.elapsed() < span)
+    }
+
+    /// Every trusted node that goes, or comes back.
+    pub(crate) fn presence_changes(&self) -> broadcast::Receiver<PresenceChange> {
+        self.0.presence_changes.subscribe()
+    }
+
+    /// How many times a trusted node has gone.
+    pub(crate) fn absences(&self) -> u64 {
+        self.0.absences.load(Relaxed)
     }
 
     /// Ticks when the endpoint has changed, and once more when the node stops.
@@ -195,6 +219,9 @@ impl Trust {
 
     /// A sentence for each user of a rule that `policy` lacks.
     pub(crate) fn missing_rules(&self, policy: &Policy) -> Vec<String> {
+        if policy.is_none() {
+            return Vec::new();
+        }
         let users = Vec::from_iter(lock(&self.0.rule_users).iter().filter_map(Weak::upgrade));
         let complaint = |user: &Arc<RuleUser>| {
             let fault = user.admit.check_rules(policy).err()?;
@@ -251,7 +278,25 @@ impl Drop for Locked<'_> {
             // It fails only when nobody is subscribed.
             let _ = self.trust.changes.send(change);
         }
+        while let Some(change) = self.state.endpoint.poll_presence_change() {
+            if self.state.endpoint.standing(change.id, self.now) != Standing::Untrusted {
+                log_presence(&change);
+                self.trust.absences.fetch_add(u64::from(!change.alive), Relaxed);
+                let _ = self.trust.presence_changes.send(change);
+            }
+        }
         self.trust.changed.notify_one();
+    }
+}
+
+fn log_presence(change: &PresenceChange) {
+    let peer = change.id.short();
+    match (change.alive, change.said_goodbye) {
+        (true, _) => {
+            tracing::info!(%peer, absent_seconds = change.absent_seconds, "a node is back")
+        }
+        (false, true) => tracing::info!(%peer, "a node has stopped"),
+        (false, false) => tracing::warn!(%peer, "a node is absent"),
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use careful_whisper_core::policy::PolicyOrder;
 use careful_whisper_core::{Address, Endpoint, Revocation, Timestamp};
 use careful_whisper_evidence::Registry;
 use tokio::time::{Instant, sleep};
@@ -76,6 +77,7 @@ pub(crate) fn restore(
 struct Saved {
     revision: u64,
     revocations_revision: u64,
+    policies_revision: u64,
     collateral: Vec<u8>,
     policy: PolicyVersion,
 }
@@ -188,7 +190,8 @@ impl Saver {
         let collateral = self.registry.export_memory();
         let endpoint = self.trust.lock();
         let saved = Saved {
-            revision: endpoint.revision(),
+            revision: endpoint.stored_revision(),
+            policies_revision: endpoint.policy_orders_revision(),
             revocations_revision: endpoint.revocations_revision(),
             collateral,
             policy: PolicyVersion::of(endpoint.policy()),
@@ -204,6 +207,12 @@ impl Saver {
         if last.is_none_or(|last| last.revocations_revision != saved.revocations_revision) {
             let revocations = endpoint.revocations().map(Revocation::as_bytes);
             sections.insert(Section::Revocations, list::join(revocations));
+        }
+        if last.is_none_or(|last| {
+            (last.policies_revision, last.policy) != (saved.policies_revision, saved.policy)
+        }) {
+            let policies = endpoint.policy_orders_to_store().map(PolicyOrder::to_bytes);
+            sections.insert(Section::Policies, list::join(policies));
         }
         if last.is_none_or(|last| last.collateral != saved.collateral) {
             sections.insert(Section::Collateral, saved.collateral.clone());

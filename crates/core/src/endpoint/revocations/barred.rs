@@ -21,7 +21,7 @@ pub(crate) struct Barred {
 }
 
 impl Barred {
-    pub(super) fn add(&mut self, target: &Target, by: Arrival) {
+    pub(crate) fn add(&mut self, target: &Target, by: Arrival) {
         match target {
             Target::Node(id) => _ = self.nodes.entry(*id).or_insert(by),
             Target::Member(id) => _ = self.members.entry(*id).or_insert(by),

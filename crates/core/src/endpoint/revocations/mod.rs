@@ -4,6 +4,7 @@ mod barred;
 mod room;
 mod set;
 
+pub(super) use barred::Barred;
 pub(crate) use set::{Added, Origin, Revocations};
 
 use super::Endpoint;

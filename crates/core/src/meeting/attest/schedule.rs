@@ -67,7 +67,7 @@ impl Schedule {
         }
         let table = &endpoint.table;
         // Without a recent list of revocations nobody is trusted, whatever it shows.
-        if verify.is_leaving() || now >= table.trusts_until() {
+        if verify.is_leaving() || now >= table.trusts_until() || connect.began_without_policy() {
             return None;
         }
         // A time that lies ahead was read before the clock stepped back.

@@ -1,8 +1,10 @@
-//! Sync: the two ends bring each other's revocations and records up to date.
+//! Sync: the two ends bring each other's orders, records and presence up to date.
 //!
 //! Each end *pulls* for itself, and *serves* the other's pull. On a link it also pushes its news.
 
 mod incoming;
+mod policies;
+mod presence;
 mod pull;
 mod revocations;
 mod serve;
@@ -12,7 +14,7 @@ use super::io::{Event, MeetingError, Step};
 use super::session::Context;
 use super::verify::Verify;
 use crate::endpoint::{Endpoint, Intake};
-use crate::wire::{Message, Summary};
+use crate::wire::{Features, Message, Summary};
 use incoming::Incoming;
 use pull::{Pull, Situation};
 use revocations::Exchange;
@@ -21,6 +23,8 @@ use serve::Serve;
 #[derive(Debug, Clone)]
 pub(super) struct Sync {
     revocations: Exchange,
+    policies: policies::Exchange,
+    presence: presence::Exchange,
     pull: Pull,
     serve: Serve,
     incoming: Incoming,
@@ -30,6 +34,8 @@ impl Sync {
     pub(super) fn new(endpoint: &Endpoint) -> Self {
         Self {
             revocations: Exchange::new(endpoint),
+            policies: policies::Exchange::default(),
+            presence: presence::Exchange::default(),
             pull: Pull::default(),
             serve: Serve::new(endpoint),
             incoming: Incoming::default(),
@@ -43,7 +49,10 @@ impl Sync {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.pull.is_idle() && self.incoming.is_empty() && self.serve.is_idle()
+        self.pull.is_idle()
+            && self.incoming.is_empty()
+            && self.serve.is_idle()
+            && self.policies.is_idle()
     }
 
     pub(super) fn awaits_inventory(&self) -> bool {
@@ -78,7 +87,14 @@ impl Sync {
 
     /// Sends a batch of records if any are due, and takes our own pull as far as it can go.
     pub(super) fn advance(&mut self, cx: &mut Context<'_>, connect: &Connect, verify: &Verify) {
+        // Revocations go first, so that a node which gets its first policy has them already.
+        if connect.share(Features::POLICIES) && !self.awaits_inventory() {
+            self.policies.advance(cx, verify);
+        }
         self.serve.advance(cx, verify);
+        if connect.share(Features::PRESENCE) {
+            self.presence.advance(cx, verify);
+        }
         // While batches wait for their profiles, the table lacks records that it is about to gain.
         if verify.is_open() && self.incoming.is_empty() {
             self.pull.advance(cx, Situation { connect, verify, serve: &self.serve });
@@ -94,6 +110,29 @@ impl Sync {
         request: Message,
     ) -> Step {
         self.serve.handle(cx, connect, verify, request)
+    }
+
+    /// Takes an optional message, which is out of order unless both ends have listed it.
+    pub(super) fn handle_optional(
+        &mut self,
+        cx: &mut Context<'_>,
+        connect: &Connect,
+        message: Message,
+    ) -> Step {
+        let has_presence = connect.share(Features::PRESENCE);
+        match message {
+            Message::Roster(names) if has_presence => {
+                if cx.trusts_peer() {
+                    self.presence.handle_roster(names);
+                }
+                Ok(())
+            }
+            Message::Sightings(sightings) if has_presence => {
+                self.presence.handle_sightings(cx, sightings)
+            }
+            _ if connect.share(Features::POLICIES) => self.policies.handle(cx, message),
+            _ => Err(MeetingError::unexpected(&message)),
+        }
     }
 
     /// Takes what the peer gives us, asked for or not.

@@ -79,7 +79,8 @@ impl Exchange {
     pub(super) fn handle(&mut self, cx: &mut Context<'_>, revocation: Revocation) -> Step {
         let is_in_force = cx.endpoint.is_by_operator(&revocation);
         // Anyone can sign as an operator whom we do not know, so those need a trusted bearer.
-        if !is_in_force && !cx.trusts_peer() {
+        // A node with no policy knows of no operator yet, and keeps them for when it does.
+        if !is_in_force && !cx.trusts_peer() && !cx.endpoint.policy().is_none() {
             return Ok(());
         }
         let name = cx.session.salt.name(revocation.key());

@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
+use super::orders::Parcel;
 use super::socket;
 use crate::Error;
+use crate::services::orders::{Delivery, Order, Receipt};
 
 /// Longer than the node itself waits for a peer that it is asked to attest.
 const TIMEOUT: Duration = Duration::from_secs(90);
@@ -34,23 +36,19 @@ impl Client {
         self.request("POST", route, body)
     }
 
+    /// Hands over an order. A refusal is a receipt too.
+    pub fn publish(&self, order: &Order, delivery: Delivery) -> Result<Receipt, Error> {
+        let parcel = Parcel { kind: order.kind(), delivery, order: hex::encode(order.to_bytes()) };
+        self.post(&["v1", "orders"], &serde_json::json!(parcel).to_string())
+    }
+
     fn request<T: DeserializeOwned>(
         &self,
         method: &str,
         route: &[&str],
         body: &str,
     ) -> Result<T, Error> {
-        let escape = |byte: u8| {
-            if byte.is_ascii_alphanumeric() {
-                char::from(byte).to_string()
-            } else {
-                format!("%{byte:02X}")
-            }
-        };
-        let path: String = route
-            .iter()
-            .map(|segment| format!("/{}", segment.bytes().map(escape).collect::<String>()))
-            .collect();
+        let path = path_of(route);
         // With HTTP/1.0 the answer is never chunked, and ends where the connection does.
         let request =
             format!("{method} {path} HTTP/1.0\r\nContent-Length: {}\r\n\r\n{body}", body.len());
@@ -81,4 +79,19 @@ impl Client {
         let mut answer = String::new();
         stream.read_to_string(&mut answer).map(|_| answer)
     }
+}
+
+/// The path with these segments, whatever they hold.
+pub(crate) fn path_of(route: &[&str]) -> String {
+    let escape = |byte: u8| {
+        if byte.is_ascii_alphanumeric() {
+            char::from(byte).to_string()
+        } else {
+            format!("%{byte:02X}")
+        }
+    };
+    route
+        .iter()
+        .map(|segment| format!("/{}", segment.bytes().map(escape).collect::<String>()))
+        .collect()
 }

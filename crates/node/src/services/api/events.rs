@@ -1,10 +1,12 @@
-//! Changes of trust, as server-sent events.
+//! Changes of trust and of presence, as server-sent events.
 
 use axum::extract::State;
 use axum::response::IntoResponse;
 use axum::response::sse::{Event, KeepAlive, Sse};
-use futures_util::{StreamExt, stream};
+use futures_util::{Stream, StreamExt, stream};
+use serde::Serialize;
 use serde_json::json;
+use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::RecvError;
 
 use super::Api;
@@ -15,22 +17,34 @@ fn reset(why: &str) -> Result<Event, axum::Error> {
     Event::default().event("reset").json_data(json!({ "why": why }))
 }
 
+fn events<T: Clone + Serialize>(
+    name: &'static str,
+    changes: Receiver<T>,
+) -> impl Stream<Item = Result<Event, axum::Error>> {
+    stream::unfold(changes, move |mut changes| async move {
+        let event = match changes.recv().await {
+            Ok(change) => Event::default().event(name).json_data(change),
+            Err(RecvError::Lagged(_)) => {
+                // What is still queued is older than the list that the reader is about to fetch.
+                changes = changes.resubscribe();
+                reset("lagged")
+            }
+            Err(RecvError::Closed) => return None,
+        };
+        Some((event, changes))
+    })
+}
+
 pub(super) async fn changes(State(api): State<Api>) -> Result<impl IntoResponse, Problem> {
     let place = api.streams.try_acquire_owned();
     let place = place.map_err(|_| Problem::unavailable("too many streams of changes are open"))?;
-    let changes =
-        stream::unfold((api.node.trust.changes(), place), async |(mut changes, place)| {
-            let event = match changes.recv().await {
-                Ok(change) => Event::default().event("change").json_data(change),
-                Err(RecvError::Lagged(_)) => {
-                    // What is still queued is older than the list that the reader is about to fetch.
-                    changes = changes.resubscribe();
-                    reset("lagged")
-                }
-                Err(RecvError::Closed) => return None,
-            };
-            Some((event, (changes, place)))
-        });
+    let trust = &api.node.trust;
+    let changes = stream::select(
+        events("change", trust.changes()),
+        events("presence", trust.presence_changes()),
+    );
+    // The stream keeps its place until it is dropped.
+    let changes = changes.inspect(move |_| _ = &place);
     // Comments keep a quiet stream within the listener's patience.
     let comments = KeepAlive::new().interval(api.node.mesh.timeout() / 3);
     Ok(Sse::new(stream::iter([reset("connected")]).chain(changes)).keep_alive(comments))

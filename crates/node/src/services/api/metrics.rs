@@ -1,7 +1,7 @@
 //! Metrics in Prometheus's text format.
 //!
-//! Label values are words of ours and the names of platforms that the policy allows. So their
-//! number is bounded, none comes from a peer, and none needs escaping.
+//! Label values are words of ours, the platforms that the policy allows, and the checked names and
+//! addresses of tunnels. So their number is bounded, none comes from a peer, and none needs escaping.
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
@@ -13,8 +13,8 @@ use axum::response::IntoResponse;
 
 use super::problem::Problem;
 use super::{Api, Handles};
-use crate::PeerInfo;
 use crate::warnings::Topic;
+use crate::{PeerInfo, TunnelStatus};
 
 #[derive(Default)]
 struct Exposition(String);
@@ -63,6 +63,17 @@ fn render(node: &Handles) -> String {
     out.family("trusted_nodes", "Other nodes that this node trusts.", by_kind);
     let emulated = peers.iter().filter(|peer| peer.emulated).count();
     out.single("trusted_emulated_nodes", "Trusted nodes whose evidence was emulated.", emulated);
+    let absences = Vec::from_iter(peers.iter().filter(|peer| peer.presence.alive == Some(false)));
+    let by_cause = [(true, "stopped"), (false, "lost")].map(|(said_goodbye, cause)| {
+        let count = absences.iter().filter(|it| it.presence.said_goodbye == said_goodbye).count();
+        (format!(r#"{{cause="{cause}"}}"#), count)
+    });
+    out.family("absent_nodes", "Trusted nodes that do not run.", by_cause);
+    out.single("absences_total", "Times that a trusted node has gone.", node.trust.absences());
+    let lost = absences.iter().map(|peer| &peer.presence).filter(|it| !it.said_goodbye);
+    let earliest = lost.filter_map(|it| it.absent_since).min();
+    let longest = earliest.map_or(0, |since| node.trust.now().since(since).as_secs());
+    out.single("longest_absence_seconds", "For how long the node lost earliest has been.", longest);
     out.single("links", "Connections kept open for news.", status.links);
     out.single("records", "Records held, whether they count or not.", status.records);
     out.single("revocations", "Revocations held.", status.revocations);
@@ -86,6 +97,24 @@ fn render(node: &Handles) -> String {
     out.single("connections_failed_total", "Connections with peers that ended early.", failed);
     out.single("connections_shed_total", "Incoming connections turned away at a limit.", shed);
     out.single("sent_bytes_total", "Protocol bytes sent, without TLS.", status.bytes_sent);
+
+    let of_tunnels = |count: fn(&TunnelStatus) -> u64| {
+        status.tunnels.iter().map(move |tunnel| {
+            let TunnelStatus { kind, service, address, .. } = tunnel;
+            (format!(r#"{{kind="{kind}",service="{service}",address="{address}"}}"#), count(tunnel))
+        })
+    };
+    out.family("tunnels_open", "Connections that tunnels carry now.", of_tunnels(|it| it.open));
+    out.family(
+        "tunnels_opened_total",
+        "Connections that tunnels have carried.",
+        of_tunnels(|it| it.opened),
+    );
+    out.family(
+        "tunnels_failed_total",
+        "Connections that got no tunnel.",
+        of_tunnels(|it| it.failed),
+    );
 
     let labels = |what| format!(r#"{{what="{what}"}}"#);
     let expiries = status.expiries.iter();

@@ -9,20 +9,25 @@ mod guard;
 mod health;
 mod listener;
 mod metrics;
+mod orders;
 mod overview;
 mod peers;
 mod problem;
+mod reader;
 mod revocations;
 mod routes;
 mod socket;
 #[cfg(test)]
 mod tests;
+mod tunnels;
 
 use std::net::TcpListener;
 use std::sync::Arc;
 
 use careful_whisper_core::Identity;
 pub use client::Client;
+pub(crate) use client::path_of;
+pub(crate) use reader::Reader;
 pub(crate) use socket::Socket;
 use tokio::sync::{Mutex, Semaphore};
 use tokio::time::{Instant, sleep};
@@ -30,6 +35,7 @@ use tokio::time::{Instant, sleep};
 use crate::Error;
 use crate::mesh::Mesh;
 use crate::report::Reporter;
+use crate::services::orders::Desk;
 use crate::tasks::{Tasks, blocking};
 use crate::trust::{Persistence, Trust};
 use guard::Hosts;
@@ -53,6 +59,7 @@ pub(crate) struct Handles {
     pub(crate) mesh: Arc<Mesh>,
     pub(crate) reporter: Arc<Reporter>,
     pub(crate) persistence: Persistence,
+    pub(crate) desk: Desk,
     /// To sign attestation results.
     pub(crate) identity: Arc<Identity>,
 }

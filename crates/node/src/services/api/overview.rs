@@ -46,14 +46,15 @@ fn through(peer: &PeerInfo) -> &[ProfileId] {
     if peer.direct { &[] } else { &peer.custody }
 }
 
-/// Nodes that came to be trusted in the same way. Those nearest to expiry are the ones listed.
+/// Nodes that came to be trusted in the same way. The ones listed are those that are absent, and
+/// then those nearest to expiry.
 fn route(mut peers: Vec<&PeerInfo>, most: usize) -> Option<Value> {
     let first = *peers.first()?;
     let count = peers.len();
-    peers.sort_by_key(|peer| peer.expires_at);
+    peers.sort_by_key(|peer| (peer.presence.alive != Some(false), peer.expires_at));
     peers.truncate(most);
     peers.sort_by_key(|peer| peer.id);
-    let node = |peer: &&PeerInfo| json!({ "id": peer.id, "attested_at": peer.attested_at, "expires_at": peer.expires_at });
+    let node = |peer: &&PeerInfo| json!({ "id": peer.id, "attested_at": peer.attested_at, "expires_at": peer.expires_at, "absent_since": peer.presence.absent_since });
     Some(json!({
         "direct": first.direct,
         "custody": through(first),
@@ -90,6 +91,7 @@ fn matches(peer: &PeerInfo, find: &str) -> bool {
             .any(|id| id.starts_with(find))
         || has(peer.platform.as_str())
         || peer.rules.iter().any(|rule| has(rule))
+        || peer.presence.services.iter().flatten().any(|service| has(service))
         || peer.address.as_ref().is_some_and(|address| has(&address.to_string()))
 }
 
@@ -111,6 +113,7 @@ pub(super) async fn get(
             "readiness": node.reporter.readiness(),
             "direct": peers.iter().filter(|peer| peer.direct).count(),
             "emulated": peers.iter().filter(|peer| peer.emulated).count(),
+            "absent": peers.iter().filter(|peer| peer.presence.alive == Some(false)).count(),
             "found": found.len(),
             "profiles": by_profile(&found),
             "refusals": refusals,

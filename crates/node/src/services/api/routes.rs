@@ -1,16 +1,20 @@
 //! The table of routes, which `openapi.json` describes.
 
-use axum::extract::State;
+use axum::extract::{DefaultBodyLimit, State};
 use axum::handler::Handler;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::routing::{MethodFilter, MethodRouter, on};
 use axum::{Json, Router, middleware};
+use careful_whisper_core::limits::MAX_ORDER_BYTES;
 
 use super::problem::Problem;
-use super::{Api, Caller, ear, events, guard, health, metrics, overview, peers, revocations};
+use super::{
+    Api, Caller, ear, events, guard, health, metrics, orders, overview, peers, revocations, tunnels,
+};
 
 const OPENAPI: &str = include_str!("openapi.json");
+const MAX_ORDER_HEX: usize = 2 * MAX_ORDER_BYTES + 1024;
 const GET: MethodFilter = MethodFilter::GET;
 const POST: MethodFilter = MethodFilter::POST;
 
@@ -57,6 +61,9 @@ fn table() -> Vec<Route> {
         open("/v1/revocations", revocations::list),
         open("/v1/revocations/held", revocations::list_held),
         owners(POST, "/v1/revocations", revocations::add),
+        owners(POST, "/v1/orders", orders::take.layer(DefaultBodyLimit::max(MAX_ORDER_HEX))),
+        open("/v1/rollout", orders::rollout),
+        open("/v1/callers/{port}", tunnels::caller),
         file("/v1/openapi.json", "application/json", OPENAPI),
         open("/healthz", health::live),
         open("/readyz", health::ready),

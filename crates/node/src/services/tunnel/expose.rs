@@ -1,6 +1,5 @@
 //! The far end of a tunnel: a peer asks for a service, and is checked before that is touched.
 
-use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,35 +7,26 @@ use std::time::Duration;
 use careful_whisper_core::text::printable;
 use careful_whisper_core::{Address, Channel, Membership, NodeId};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
-use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::relay::{Local, Relay, Remote};
+use super::relay::{Relay, Remote};
+use super::service::{Exposed, Service};
 use super::wire::{self, Greeting, Status, Version};
 use super::{Expose, member};
-use crate::Error;
 use crate::mesh::{Accepted, Mesh, Protocol};
 use crate::net::within;
 use crate::tls::{self, TlsStream};
-use crate::trust::{Admit, Need, RuleUser, Trust};
+use crate::trust::{Admit, Need, Trust};
 
 /// How long a refused peer has to read its answer.
 const FAREWELL: Duration = Duration::from_secs(1);
 /// More than the longest request.
 const MAX_UNREAD: u64 = 128 << 10;
 
-/// The services that this node exposes.
-pub(super) struct Services {
-    services: Vec<Service>,
-    mesh: Arc<Mesh>,
-    trust: Trust,
-}
-
-struct Service {
-    expose: Expose,
-    /// One for each further tunnel that may be open.
-    places: Semaphore,
-    _rule_user: Arc<RuleUser>,
+/// Answers other nodes' requests for the services that this one exposes.
+pub(super) struct Server {
+    pub(super) exposed: Exposed,
+    pub(super) mesh: Arc<Mesh>,
+    pub(super) trust: Trust,
 }
 
 struct Refusal {
@@ -46,15 +36,14 @@ struct Refusal {
     why: String,
 }
 
-struct Granted<'a> {
-    expose: &'a Expose,
+struct Granted {
+    service: Arc<Service>,
     membership: Option<Membership>,
     peers_heartbeat: Option<Duration>,
     our_credential: Vec<u8>,
-    _place: SemaphorePermit<'a>,
 }
 
-impl Protocol for Services {
+impl Protocol for Server {
     fn names(&self) -> &'static [&'static [u8]] {
         wire::NAMES
     }
@@ -64,35 +53,7 @@ impl Protocol for Services {
     }
 }
 
-impl Services {
-    pub(super) fn new(
-        exposes: Vec<Expose>,
-        mesh: &Arc<Mesh>,
-        trust: &Trust,
-    ) -> Result<Self, Error> {
-        let mut services = Vec::<Service>::new();
-        for expose in exposes {
-            let Expose { service, to, .. } = &expose;
-            expose.check(&trust.policy())?;
-            if services.iter().any(|other| other.expose.service == *service) {
-                return Err(expose.blame("two services have this name"));
-            }
-            if mesh.transport().addresses.is_empty() {
-                return Err(expose.blame("the node needs `listen` to be reached"));
-            }
-            if !is_loopback(to) {
-                tracing::warn!(%service, %to, "this service is not on loopback, and the way to it is not encrypted");
-            }
-            tracing::info!(%service, %to, "exposing a service");
-            services.push(Service {
-                places: Semaphore::new(expose.connections as usize),
-                _rule_user: trust.watch_rules(expose.label(), &expose.admit),
-                expose,
-            });
-        }
-        Ok(Self { services, mesh: mesh.clone(), trust: trust.clone() })
-    }
-
+impl Server {
     async fn open(&self, Accepted { mut stream, channel, source, pass }: Accepted) {
         let peer = channel.peer.id();
         let granted = match self.grant(&mut stream, &channel).await {
@@ -101,16 +62,24 @@ impl Services {
         };
         // From here on it counts only against its service's limit, and not as a stranger's handshake.
         drop(pass);
-        let Expose { service, to, admit, .. } = granted.expose;
+        let exposed = granted.service;
+        let Expose { service, to, admit, .. } = &exposed.expose;
+        let Ok(_place) = exposed.places.try_acquire() else {
+            let refusal = turn_down(&exposed, Status::Full, &Status::Full.to_string());
+            return refuse(stream, peer, &source, refusal).await;
+        };
         let timeout = self.mesh.timeout();
         // Half the time, so that the peer hears the cause before it gives up itself.
-        let local = match within(timeout / 2, connect(to)).await {
-            Ok(local) => Local::new(local),
+        let (local, _call) = match within(timeout / 2, exposed.connect(peer, source.clone())).await
+        {
+            Ok(connected) => connected,
             Err(error) => {
-                let why = format!("\"{service}\": cannot connect to {to}: {error}");
-                return refuse(stream, peer, &source, Refusal { status: Status::Down, why }).await;
+                let refusal =
+                    turn_down(&exposed, Status::Down, &format!("cannot connect to {to}: {error}"));
+                return refuse(stream, peer, &source, refusal).await;
             }
         };
+        let _open = exposed.meter.open();
         let greeting = Greeting::new(version_of(&stream), granted.our_credential, timeout);
         if let Err(error) =
             within(timeout, wire::answer(&mut stream, Status::Open, &greeting)).await
@@ -123,14 +92,12 @@ impl Services {
             membership: granted.membership,
             heartbeat: granted.peers_heartbeat,
         };
-        Relay { service, admit, trust: &self.trust, timeout }.run(local, remote).await;
+        Relay { service, admit, life: &exposed.life, mesh: &self.mesh, trust: &self.trust }
+            .run(local, remote)
+            .await;
     }
 
-    async fn grant(
-        &self,
-        stream: &mut TlsStream,
-        channel: &Channel,
-    ) -> Result<Granted<'_>, Refusal> {
+    async fn grant(&self, stream: &mut TlsStream, channel: &Channel) -> Result<Granted, Refusal> {
         let peer = channel.peer.id();
         let forbidden = |why| Refusal { status: Status::Forbidden, why };
         // Nothing that a stranger sends is parsed, and it learns nothing of the services.
@@ -146,21 +113,13 @@ impl Services {
         let our_credential =
             member::prove(workers, &self.trust, channel).await.map_err(forbidden)?;
 
-        let about =
-            |status, why: &str| Refusal { status, why: format!("\"{}\": {why}", printable(&name)) };
-        let found = self.services.iter().find(|service| service.expose.service == name);
-        let Service { expose, places, .. } =
-            found.ok_or_else(|| about(Status::NoService, "no such service is exposed"))?;
-        self.check_peer(&expose.admit, peer).map_err(|it| about(it.status, &it.why))?;
-        let place =
-            places.try_acquire().map_err(|_| about(Status::Full, &Status::Full.to_string()))?;
-        Ok(Granted {
-            expose,
-            membership,
-            peers_heartbeat: theirs.heartbeat,
-            our_credential,
-            _place: place,
-        })
+        let service = self.exposed.named(&name).ok_or_else(|| Refusal {
+            status: Status::NoService,
+            why: format!("\"{}\": no such service is exposed", printable(&name)),
+        })?;
+        let admitted = self.check_peer(&service.expose.admit, peer);
+        admitted.map_err(|it| turn_down(&service, it.status, &it.why))?;
+        Ok(Granted { service, membership, peers_heartbeat: theirs.heartbeat, our_credential })
     }
 
     fn check_peer(&self, admit: &Admit, peer: NodeId) -> Result<(), Refusal> {
@@ -182,18 +141,12 @@ fn version_of(stream: &TlsStream) -> Version {
     Version::named(tls::protocol(stream))
 }
 
-fn is_loopback(address: &Address) -> bool {
-    match address {
-        Address::Ip(ip, _) => ip.is_loopback(),
-        other => matches!(other, Address::Name(name, _) if &**name == "localhost"),
+fn turn_down(service: &Service, status: Status, why: &str) -> Refusal {
+    // Being sent to a meeting is a step on a good path.
+    if status != Status::MeetFirst {
+        service.meter.fail(why);
     }
-}
-
-async fn connect(to: &Address) -> io::Result<TcpStream> {
-    match to {
-        Address::Ip(ip, port) => TcpStream::connect((*ip, *port)).await,
-        other => TcpStream::connect(other.to_string()).await,
-    }
+    Refusal { status, why: format!("\"{}\": {why}", service.expose.service) }
 }
 
 async fn refuse(mut stream: TlsStream, peer: NodeId, address: &Address, refusal: Refusal) {

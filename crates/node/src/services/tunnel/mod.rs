@@ -37,66 +37,23 @@
 //! # Ok(()) }
 //! ```
 
+mod choice;
 mod expose;
 mod forward;
 mod member;
+mod opener;
+mod proxy;
 mod relay;
+mod service;
+mod set;
 mod settings;
 mod streams;
 mod wire;
 
-use std::net::SocketAddr;
-use std::sync::Arc;
-
 /// The version of rustls whose configurations [`Node`](crate::Node) gives.
 pub use rustls;
+pub(crate) use set::{Options, Tunnels, UnknownRules};
 pub use settings::{Expose, Forward};
 
-use crate::mesh::{Mesh, Protocol};
-use crate::tasks::Tasks;
+pub use crate::config::tunnel::Balance;
 pub use crate::trust::Admit;
-use crate::trust::Trust;
-use crate::{Error, net};
-use expose::Services;
-use forward::Forwarder;
-
-#[derive(Default)]
-pub(crate) struct Options {
-    pub(crate) exposes: Vec<Expose>,
-    pub(crate) forwards: Vec<Forward>,
-}
-
-pub(crate) struct Started {
-    /// The far end of other nodes' tunnels, for the mesh to hand connections to.
-    pub(crate) protocol: Arc<dyn Protocol>,
-    /// Where the forwards listen, in their order.
-    pub(crate) forwards: Vec<SocketAddr>,
-}
-
-pub(crate) fn start(
-    options: Options,
-    mesh: &Arc<Mesh>,
-    trust: &Trust,
-    tasks: &Tasks,
-) -> Result<Started, Error> {
-    let protocol = Arc::new(Services::new(options.exposes, mesh, trust)?);
-    // All are bound before any is served, so that a start that fails has carried no traffic.
-    let mut bound = Vec::new();
-    for forward in options.forwards {
-        forward.check(&trust.policy())?;
-        let fault = |error| Error::Listen { address: forward.listen.into(), error };
-        let listener = net::listen_tcp(forward.listen).map_err(fault)?;
-        bound.push((listener.local_addr().map_err(fault)?, listener, forward));
-    }
-    let mut forwards = Vec::new();
-    for (listen, listener, forward) in bound {
-        let service = &forward.service;
-        if !listen.ip().is_loopback() {
-            tracing::warn!(%service, %listen, "this forward is not on loopback: whoever reaches it acts as this node");
-        }
-        tracing::info!(%service, %listen, "forwarding a port");
-        tasks.spawn(Forwarder::new(forward, mesh, trust).listen(listener, tasks.clone()));
-        forwards.push(listen);
-    }
-    Ok(Started { protocol, forwards })
-}

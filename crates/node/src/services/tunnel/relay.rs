@@ -2,10 +2,11 @@
 
 use std::io;
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use careful_whisper_core::text::printable;
-use careful_whisper_core::{Membership, NodeId};
+use careful_whisper_core::{Membership, NodeId, Standing};
 use tokio::io::BufReader;
 use tokio::net::TcpStream;
 use tokio::sync::oneshot;
@@ -13,7 +14,9 @@ use tokio::time::timeout;
 
 use super::member;
 use super::streams::{self, Broken, CHUNK};
+use crate::mesh::Mesh;
 use crate::net;
+use crate::tasks::Tasks;
 use crate::tls::TlsStream;
 use crate::trust::{Admit, Trust};
 
@@ -29,6 +32,14 @@ impl Local {
         // It fails only on a connection that is already dead, which the first read shows.
         let _ = stream.set_nodelay(true);
         Self { stream, is_whole: false }
+    }
+
+    /// Carries bytes between two applications on this node.
+    pub(super) async fn join(mut self, mut other: Self) {
+        if tokio::io::copy_bidirectional(&mut self.stream, &mut other.stream).await.is_ok() {
+            self.is_whole = true;
+            other.is_whole = true;
+        }
     }
 }
 
@@ -73,37 +84,79 @@ impl Direction {
     }
 }
 
+enum Ended {
+    Whole,
+    Broken(String),
+    /// This node ended it.
+    Cut(String),
+}
+
 /// What a tunnel is for, and the terms on which it stays open.
 pub(super) struct Relay<'a> {
     pub(super) service: &'a str,
     pub(super) admit: &'a Admit,
+    /// Stopped when the tunnel's setting is changed or removed.
+    pub(super) life: &'a Tasks,
+    pub(super) mesh: &'a Arc<Mesh>,
     pub(super) trust: &'a Trust,
-    /// `limits.timeout`, which is also the heartbeat that the peer was asked for.
-    pub(super) timeout: Duration,
 }
 
 impl Relay<'_> {
+    /// `limits.timeout`, which is also the heartbeat that the peer was asked for.
+    fn timeout(&self) -> Duration {
+        self.mesh.timeout()
+    }
+
     pub(super) async fn run(&self, mut local: Local, remote: Remote) {
-        let Remote { stream, peer, membership, heartbeat } = remote;
         let service = self.service;
-        let lapse = self.lapse(peer, membership.as_ref());
-        let peer = peer.short();
+        let peer = remote.peer.short();
         tracing::debug!(%service, %peer, "tunnel opened");
         // An application on another machine can vanish too.
         if local.stream.peer_addr().is_ok_and(|address| !address.ip().is_loopback()) {
-            let _ = net::keep_alive(&local.stream, self.timeout);
+            let _ = net::keep_alive(&local.stream, self.timeout());
         }
-        tokio::select! {
-            biased;
-            why = lapse => tracing::warn!(%service, %peer, "cut a tunnel: {why}"),
-            carried = self.carry(&mut local.stream, stream, heartbeat) => match carried {
-                Ok(()) => {
-                    local.is_whole = true;
-                    tracing::debug!(%service, %peer, "tunnel closed");
-                }
-                Err(why) => tracing::info!(%service, %peer, "tunnel ended: {why}"),
-            },
+        match self.carry_while_admitted(&mut local.stream, remote).await {
+            Ended::Whole => {
+                local.is_whole = true;
+                tracing::debug!(%service, %peer, "tunnel closed");
+            }
+            Ended::Broken(why) => tracing::info!(%service, %peer, "tunnel ended: {why}"),
+            Ended::Cut(why) => tracing::warn!(%service, %peer, "cut a tunnel: {why}"),
         }
+    }
+
+    async fn carry_while_admitted(&self, local: &mut TcpStream, remote: Remote) -> Ended {
+        let Remote { stream, peer, membership, heartbeat } = remote;
+        let mut carry = pin!(self.carry(local, stream, heartbeat));
+        loop {
+            let why = tokio::select! {
+                biased;
+                () = self.life.running().until_stopped() => return Ended::Cut("its setting has changed".into()),
+                why = self.lapse(peer, membership.as_ref()) => why,
+                carried = &mut carry => return carried.map_or_else(Ended::Broken, |()| Ended::Whole),
+            };
+            // No byte moves meanwhile.
+            if !self.is_admitted_again(peer).await {
+                return Ended::Cut(why);
+            }
+        }
+    }
+
+    /// A policy that drops an old image also voids all that its nodes vouched for. A peer whose own
+    /// code is still allowed needs only to be attested, and its tunnels wait for that.
+    async fn is_admitted_again(&self, peer: NodeId) -> bool {
+        let mut news = self.trust.news();
+        let lacks_only_a_voucher = self.trust.with(|endpoint, now| {
+            endpoint.standing(peer, now) == Standing::Untrusted
+                && self.admit.is_within_reach(endpoint, peer)
+        });
+        if !lacks_only_a_voucher || !self.trust.has_policy_changed_within(self.timeout()) {
+            return false;
+        }
+        self.mesh.meet_again(peer);
+        let admitted =
+            async { while !self.admit.holds(self.trust, peer) && news.changed().await.is_ok() {} };
+        timeout(self.timeout() / 2, admitted).await.is_ok()
     }
 
     /// Resolves, with the reason, when the peer is admitted no longer.
@@ -144,7 +197,8 @@ impl Relay<'_> {
         };
         let (has_ended, peer_has_ended) = oneshot::channel();
         let up = streams::send_frames(local_in, remote_out, heartbeat, peer_has_ended);
-        self.both(up, streams::receive_frames(remote_in, local_out, self.timeout, has_ended)).await
+        self.both(up, streams::receive_frames(remote_in, local_out, self.timeout(), has_ended))
+            .await
     }
 
     /// Runs the two directions until both have ended, or one has broken.
@@ -172,7 +226,7 @@ impl Relay<'_> {
         let Err(broken) = ended else { return rest.await.map_err(|it| other.describe(&it)) };
         if matches!(broken, Broken::Writing(_)) {
             // An end that has stopped reading may have sent its last words, such as an error.
-            let _ = timeout(self.timeout, rest).await;
+            let _ = timeout(self.timeout(), rest).await;
         }
         Err(first.describe(&broken))
     }

@@ -49,6 +49,7 @@ function tick(now) {
     const left = element.dataset.at - now;
     const text = {
       ago: `${span(-left)} ago`,
+      absent: `absent ${span(-left)}`,
       left: span(left),
       until: left > 0 ? `expires in ${span(left)}` : "expired or missing",
     }[element.dataset.clock];
@@ -77,9 +78,9 @@ function draw(id, data, build) {
 }
 
 function nodeButton(node) {
-  const left = clock("left", node.expires_at);
-  left.dataset.life = Date.parse(node.expires_at) - Date.parse(node.attested_at);
-  const button = make("button.node", make("code", node.id.slice(0, 8)), left);
+  const left = node.absent_since ? clock("absent", node.absent_since) : clock("left", node.expires_at);
+  if (!node.absent_since) left.dataset.life = Date.parse(node.expires_at) - Date.parse(node.attested_at);
+  const button = make(node.absent_since ? "button.node.absent" : "button.node", make("code", node.id.slice(0, 8)), left);
   button.id = `node-${node.id}`;
   button.addEventListener("click", () => explain(node.id));
   return button;
@@ -167,6 +168,12 @@ function refusalItem({ id, at, reasons }) {
   return make("li", heading, reasons.map((reason) => make("p", reason)));
 }
 
+function tunnelItem({ kind, service, address, open, opened, failed, last_failure }) {
+  const heading = make("div.line", make("strong", service), make("span.quiet", kind), make("code.end.quiet", address));
+  const counts = `${number(open)} open, ${number(opened)} in all, ${number(failed)} failed`;
+  return make("li", heading, make("p", counts), last_failure && make("p.quiet", `Last failure: ${last_failure}`));
+}
+
 function show(overview) {
   const { status, direct, profiles, found } = overview;
   const platforms = Object.fromEntries([
@@ -177,6 +184,7 @@ function show(overview) {
     ["Trusted nodes", status.trusted, ""],
     ["Direct", direct, ".direct"],
     ["By gossip", Math.max(0, status.trusted - direct), ".gossip"],
+    ["Absent", overview.absent, overview.absent ? ".bad" : ""],
     ["Links", status.links, ""],
     ["Refusals", status.attestations_refused, status.attestations_refused ? ".bad" : ""],
   ];
@@ -186,7 +194,8 @@ function show(overview) {
   draw("notices", notices(overview), (all) => all.map(([tone, title, text]) => make(`p.notice${tone}`, make("strong", `${title}: `), text)));
   draw("figures", figures, (all) => all.map(([name, count, tone]) => make("div.card", fact(name, number(count), tone))));
   draw("profiles", { profiles, found, trusted: status.trusted, platforms }, profileCards);
-  draw("self", { ...status, bytes_sent: null }, ownFacts);
+  draw("self", { ...status, bytes_sent: null, tunnels: null }, ownFacts);
+  draw("tunnels", status.tunnels, (all) => (all.length ? all.map(tunnelItem) : make("li.quiet", "None.")));
   draw("refusals", overview.refusals, (all) => (all.length ? all.map(refusalItem) : make("li.quiet", "None.")));
   tick(Date.parse(overview.now));
 }
@@ -205,7 +214,7 @@ async function explain(id) {
     make("ul", (answer?.reasons ?? ["this page's node does not answer"]).map((reason) => make("li", reason))),
     make(
       "dl.facts",
-      Object.entries({ ID: id, Address: answer?.peer?.address, Hardware: answer?.peer?.hardware, Member: answer?.peer?.member })
+      Object.entries({ ID: id, Address: answer?.peer?.address, Hardware: answer?.peer?.hardware, Member: answer?.peer?.member, Services: answer?.peer?.services?.join(", ") })
         .filter(([, value]) => value)
         .map(([name, value]) => fact(name, make("code", value))),
     ),

@@ -1,0 +1,153 @@
+//! What an order would do to the nodes that run, worked out before it is given.
+
+use std::collections::BTreeMap;
+
+use super::Endpoint;
+use super::revocations::Barred;
+use crate::id::{HardwareId, NodeId};
+use crate::policy::Policy;
+use crate::profile::Profile;
+use crate::revocation::Revocation;
+use crate::table::Seen;
+use crate::time::Timestamp;
+
+/// How trust would change among the nodes that one node knows of, itself included. A node that has
+/// not said whether it runs counts as live.
+#[derive(Debug, Clone, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct Impact {
+    /// How many live nodes are acceptable now.
+    pub live: usize,
+    /// Those of them that no longer would be.
+    pub lose: Vec<Affected>,
+    /// Nodes that were refused or are only relayed, and that would be acceptable.
+    pub gain: Vec<Affected>,
+    /// How many stay acceptable, but are trusted on the word of code that could no longer vouch.
+    /// They are untrusted until they have been attested again.
+    pub attested_again: usize,
+}
+
+/// One node that an order bears on.
+#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct Affected {
+    /// Its ID.
+    pub id: NodeId,
+    /// Where it may be reached.
+    pub address: Option<String>,
+    /// Why it would be refused, safe to print; empty for a gain.
+    pub reasons: Vec<String>,
+}
+
+impl Impact {
+    /// Whether more than half of the live nodes would lose trust.
+    pub fn cuts_off_most(&self) -> bool {
+        2 * self.lose.len() > self.live
+    }
+}
+
+struct Known {
+    address: Option<String>,
+    /// A node has one for each platform or image that it was attested with.
+    evidence: Vec<(Profile, Option<HardwareId>)>,
+    /// The custody of each copy that makes it trusted.
+    custodies: Vec<Vec<Profile>>,
+}
+
+/// The live nodes, copied out so that judging them does not hold up the endpoint.
+pub struct Census {
+    policy: std::sync::Arc<Policy>,
+    nodes: BTreeMap<NodeId, Known>,
+}
+
+impl Endpoint {
+    /// The nodes that are not known to have stopped, from records and from attestations here.
+    pub fn census(&self, now: Timestamp) -> Census {
+        let held = self
+            .table
+            .records()
+            .iter()
+            .map(|(_, it)| (it.facts.subject, it.profile(), it.facts.hardware));
+        let seen = self.table.findings().iter().filter_map(|(id, finding)| match &finding.seen {
+            Seen::Genuine { profile, hardware, expires_at } if now < *expires_at => {
+                Some((id, &profile.profile, *hardware))
+            }
+            _ => None,
+        });
+        let mut nodes = BTreeMap::<NodeId, Known>::new();
+        for (id, profile, hardware) in held.chain(seen) {
+            let is_revoked =
+                self.revocations.barred().node(id).or(self.revoked_in(profile, hardware)).is_some();
+            if is_revoked || self.presence(id).alive == Some(false) {
+                continue;
+            }
+            let copies = || self.table.counting(id, now).flat_map(|held| held.vouched_copies());
+            let known = nodes.entry(id).or_insert_with(|| Known {
+                address: self.address_of(id).map(ToString::to_string),
+                evidence: Vec::new(),
+                custodies: copies().map(|copy| copy.custody.profiles.to_vec()).collect(),
+            });
+            known.evidence.push((profile.clone(), hardware));
+        }
+        Census { policy: self.policy().clone(), nodes }
+    }
+}
+
+impl Census {
+    /// The impact of putting `policy` in force.
+    pub fn under_policy(&self, policy: &Policy) -> Impact {
+        self.impact(policy, &Barred::default())
+    }
+
+    /// The impact of a revocation, but for any members that it names.
+    pub fn under_revocation(&self, revocation: &Revocation) -> Impact {
+        let mut barred = Barred::default();
+        revocation.targets().for_each(|target| barred.add(target, 0));
+        self.impact(&self.policy, &barred)
+    }
+
+    fn impact(&self, policy: &Policy, barred: &Barred) -> Impact {
+        let mut may_vouch = BTreeMap::new();
+        let mut vouches = |profile: &Profile| {
+            let judge = || {
+                barred.profile(profile, policy).is_none() && policy.match_rules(profile).may_vouch
+            };
+            *may_vouch.entry(profile.id()).or_insert_with(judge)
+        };
+        let mut impact = Impact::default();
+        for (&id, known) in &self.nodes {
+            let was_acceptable = known.refusal(id, &self.policy, &Barred::default()).is_none();
+            impact.live += usize::from(was_acceptable);
+            let affected = |reasons| Affected { id, address: known.address.clone(), reasons };
+            match (was_acceptable, known.refusal(id, policy, barred)) {
+                (true, Some(reasons)) => impact.lose.push(affected(reasons)),
+                (false, None) => impact.gain.push(affected(Vec::new())),
+                (true, None) if !known.custodies.is_empty() => {
+                    let stands =
+                        known.custodies.iter().any(|custody| custody.iter().all(&mut vouches));
+                    impact.attested_again += usize::from(!stands);
+                }
+                _ => {}
+            }
+        }
+        impact
+    }
+}
+
+impl Known {
+    /// `None` if any of its evidence is acceptable.
+    fn refusal(&self, id: NodeId, policy: &Policy, barred: &Barred) -> Option<Vec<String>> {
+        let mut reasons = Vec::new();
+        for (profile, hardware) in &self.evidence {
+            let revoked =
+                barred.node(id).or(barred.machine(*hardware)).or(barred.profile(profile, policy));
+            let judgement = policy.judge(profile, *hardware);
+            reasons = match revoked {
+                Some(target) => vec![format!("revoked, as {target}")],
+                None if judgement.is_accepted() => return None,
+                None => judgement.reasons.iter().map(ToString::to_string).collect(),
+            };
+        }
+        Some(reasons)
+    }
+}

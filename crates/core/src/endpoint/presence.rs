@@ -1,0 +1,182 @@
+//! Saying that this node runs, and hearing the same of others.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Endpoint;
+use crate::id::{Identity, NodeId};
+use crate::presence::{Announcement, Presence, PresenceChange, Sighting, Statement};
+use crate::time::Timestamp;
+
+/// The least time between two refutations, each of which the whole network hears.
+const REFUTE_PAUSE: Duration = Duration::from_secs(1);
+/// All nodes take a new policy at once. They say so within this time, and behind the policy itself.
+const POLICY_NEWS_MILLIS: std::ops::Range<u64> = 500..1500;
+/// How long the word on a node is kept while no record of it is.
+const AWAITS_RECORD: Duration = Duration::from_secs(60);
+/// The entries there may be beyond one for each record.
+const MAX_WITHOUT_RECORD: usize = 4096;
+
+/// This node's own side of presence.
+#[derive(Debug, Clone)]
+pub(super) struct Voice {
+    identity: Identity,
+    /// What it last said.
+    statement: Statement,
+    spoke_at: Timestamp,
+    /// When it has to speak again.
+    due: Timestamp,
+    next_pruning: Timestamp,
+}
+
+impl Endpoint {
+    /// Takes part in presence from now on, as a node that exposes these services. Call it again
+    /// when they change. `identity` is this node's own.
+    pub fn announce(&mut self, identity: &Identity, services: Vec<String>, now: Timestamp) {
+        let voice = self.voice.get_or_insert_with(|| Voice {
+            identity: identity.clone(),
+            statement: Statement::default(),
+            spoke_at: now,
+            due: now,
+            next_pruning: now + AWAITS_RECORD,
+        });
+        voice.statement.services = Statement::can_list(&services).then_some(services);
+        self.speak(now);
+    }
+
+    /// Tells the network that this node is about to stop.
+    pub fn say_goodbye(&mut self, now: Timestamp) {
+        let Some(voice) = &mut self.voice else { return };
+        voice.statement.is_goodbye = true;
+        self.speak(now);
+    }
+
+    /// Tells the network that `id` does not answer. If it runs, it will refute that.
+    pub fn report_absence(&mut self, id: NodeId, now: Timestamp) {
+        let Some(entry) = self.roster.get(id).filter(|entry| !entry.is_reported()) else { return };
+        let report = Sighting { absent_for: Some(Duration::ZERO), ..entry.sighting(now) };
+        if id != self.id() {
+            self.roster.insert(id, report, self.id(), now);
+        }
+    }
+
+    /// Whether `id` runs, and what it offers.
+    pub fn presence(&self, id: NodeId) -> Presence {
+        self.roster.get(id).map(|entry| entry.presence()).unwrap_or_default()
+    }
+
+    /// Whether `id` has been reported absent, even if it still has time to refute that.
+    pub fn is_in_doubt(&self, id: NodeId) -> bool {
+        self.roster.get(id).is_some_and(|entry| entry.is_reported())
+    }
+
+    /// The next node to have gone or come back.
+    pub fn poll_presence_change(&mut self) -> Option<PresenceChange> {
+        self.roster.poll_change()
+    }
+
+    pub(crate) fn has_voice(&self) -> bool {
+        self.voice.is_some()
+    }
+
+    fn speak(&mut self, now: Timestamp) {
+        let Some(voice) = &mut self.voice else { return };
+        let policy = self.table.policy();
+        let statement = &mut voice.statement;
+        // By the clock, so that a node which has restarted with its key is above its old numbers.
+        statement.number = statement.number.saturating_add(1).max(now.as_millis());
+        statement.address.clone_from(&self.config.address);
+        statement.policy_version = policy.version();
+        statement.policy_name = self.config.policy_terms.as_ref().map(|terms| terms.name.clone());
+        let announcement =
+            Arc::new(Announcement::sign(&voice.identity, policy.network(), statement.clone()));
+        voice.spoke_at = now;
+        voice.due = Timestamp::NEVER;
+        let me = self.id();
+        self.roster.insert(me, Sighting { announcement, seen_at: None, absent_for: None }, me, now);
+    }
+
+    pub(super) fn announce_new_policy(&mut self, now: Timestamp) {
+        let version = self.policy().version();
+        let Some(voice) = self.voice.as_mut().filter(|it| it.statement.policy_version != version)
+        else {
+            return;
+        };
+        let std::ops::Range { start, end } = POLICY_NEWS_MILLIS;
+        let wait = Duration::from_millis(start + self.entropy.draw_u64() % (end - start));
+        voice.due = voice.due.min(now + wait);
+    }
+
+    /// Whether this sighting would mark as lost a node that is held to run.
+    pub(crate) fn is_new_report(&self, id: NodeId, sighting: &Sighting) -> bool {
+        let is_report =
+            sighting.absent_for.is_some() && !sighting.announcement.statement.is_goodbye;
+        is_report
+            && self.roster.get(id).is_some_and(|it| !it.is_reported() && it.is_older_than(sighting))
+    }
+
+    /// Takes what a trusted peer says of `id`. Returns false if the signature is forged.
+    pub(crate) fn hear(
+        &mut self,
+        id: NodeId,
+        sighting: Sighting,
+        bearer: NodeId,
+        now: Timestamp,
+    ) -> bool {
+        let held = self.roster.get(id);
+        let has_room = self.roster.len() < self.record_count() + MAX_WITHOUT_RECORD;
+        let is_wanted = match held {
+            Some(held) => held.is_older_than(&sighting),
+            None => has_room || self.table.records().knows(id),
+        };
+        if !is_wanted {
+            return true;
+        }
+        let is_checked = held.is_some_and(|held| held.announcement == sighting.announcement);
+        if !is_checked && !sighting.announcement.is_signed_for(self.policy().network()) {
+            return false;
+        }
+        if id == self.id() {
+            self.refute(sighting.announcement.statement.number, now);
+        } else {
+            self.roster.insert(id, sighting, bearer, now);
+        }
+        true
+    }
+
+    /// Answers a report of our absence, or a word from an earlier run whose clock was ahead.
+    fn refute(&mut self, number: u64, now: Timestamp) {
+        let Some(voice) = &mut self.voice else { return };
+        voice.statement.number = voice.statement.number.max(number);
+        voice.due = voice.due.min(voice.spoke_at.min(now) + REFUTE_PAUSE);
+        self.handle_presence_timeout(now);
+    }
+
+    pub(super) fn presence_deadline(&self) -> Timestamp {
+        self.voice.as_ref().map_or(Timestamp::NEVER, |voice| voice.due.min(self.roster.deadline()))
+    }
+
+    pub(super) fn handle_presence_timeout(&mut self, now: Timestamp) {
+        let me = self.id();
+        let Some(voice) = &mut self.voice else { return };
+        self.roster.handle_timeout(now);
+        if now >= voice.next_pruning {
+            voice.next_pruning = now + AWAITS_RECORD;
+            let records = self.table.records();
+            self.roster.retain(|id, entry| {
+                id == me || records.knows(id) || now < entry.heard_at + AWAITS_RECORD
+            });
+        }
+        if now >= voice.due {
+            self.speak(now);
+        }
+    }
+
+    pub(super) fn step_presence_back(&mut self, to: Timestamp) {
+        let Some(voice) = &mut self.voice else { return };
+        voice.next_pruning = to;
+        if voice.due != Timestamp::NEVER {
+            voice.due = to;
+        }
+    }
+}

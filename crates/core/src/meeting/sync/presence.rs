@@ -1,0 +1,127 @@
+//! Presence between two nodes that trust each other.
+//!
+//! When a link forms, each end names what it holds and is sent the rest. After that only changes
+//! pass, so a quiet network sends nothing. Any other meeting carries only word of its two ends.
+
+use std::collections::BTreeSet;
+
+use crate::codec::DecodeError;
+use crate::id::NodeId;
+use crate::meeting::io::{MeetingError, Step};
+use crate::meeting::session::Context;
+use crate::meeting::verify::Verify;
+use crate::presence::Sighting;
+use crate::time::Timestamp;
+use crate::wire::{MAX_NAMES, MAX_SIGHTINGS, Message};
+
+/// The reports of absence that one peer may bring at once, and how long each takes to earn back.
+const REPORT_BURST: u64 = 1024;
+const REPORT_MILLIS: u64 = 60;
+
+#[derive(Debug, Clone, Default)]
+pub(super) struct Exchange {
+    has_greeted: bool,
+    has_sent_roster: bool,
+    /// How far through the endpoint's changes this link has got; `None` until the peer's Roster.
+    cursor: Option<u64>,
+    peer_has: BTreeSet<u64>,
+    /// When the peer will have earned back all the reports that it has brought.
+    reports_paid_at: u64,
+}
+
+impl Exchange {
+    pub(super) fn advance(&mut self, cx: &mut Context<'_>, verify: &Verify) {
+        if !verify.is_link() {
+            // Whatever comes while trust has lapsed is dropped, so a link that forms again starts over.
+            self.has_sent_roster = false;
+            self.greet(cx, verify);
+            return;
+        }
+        self.has_greeted = true;
+        if !std::mem::replace(&mut self.has_sent_roster, true) {
+            let names = cx.endpoint.roster.since(0).map(|(_, entry)| entry.name(cx.session.salt));
+            cx.send(&Message::Roster(names.take(MAX_NAMES).collect()));
+        }
+        self.send_changes(cx);
+    }
+
+    /// A node whose links all lead to the first release would otherwise never hear that it is missed.
+    fn greet(&mut self, cx: &mut Context<'_>, verify: &Verify) {
+        let is_mutual = verify.ours().trusts && verify.theirs().trusts;
+        if !is_mutual || verify.is_leaving() || std::mem::replace(&mut self.has_greeted, true) {
+            return;
+        }
+        let roster = &cx.endpoint.roster;
+        let report = roster.get(cx.peer()).filter(|entry| entry.is_reported());
+        let entries = roster.get(cx.endpoint.id()).into_iter().chain(report);
+        cx.send(&Message::Sightings(entries.map(|entry| entry.sighting(cx.now)).collect()));
+    }
+
+    fn send_changes(&mut self, cx: &mut Context<'_>) {
+        let Some(cursor) = &mut self.cursor else { return };
+        let mut sightings = Vec::new();
+        for (place, entry) in cx.endpoint.roster.since(*cursor) {
+            if sightings.len() == MAX_SIGHTINGS {
+                break;
+            }
+            *cursor = place;
+            // What the peer brought before its Roster, it may have dropped since.
+            let has_it = match self.peer_has.is_empty() {
+                true => entry.bearer == cx.peer(),
+                false => self.peer_has.contains(&entry.name(cx.session.salt)),
+            };
+            if !has_it {
+                sightings.push(entry.sighting(cx.now));
+            }
+        }
+        if sightings.len() < MAX_SIGHTINGS {
+            self.peer_has.clear();
+        }
+        if !sightings.is_empty() {
+            cx.send(&Message::Sightings(sightings));
+        }
+    }
+
+    pub(super) fn handle_roster(&mut self, names: Vec<u64>) {
+        self.peer_has = names.into_iter().collect();
+        self.cursor = Some(0);
+    }
+
+    pub(super) fn handle_sightings(
+        &mut self,
+        cx: &mut Context<'_>,
+        sightings: Vec<Sighting>,
+    ) -> Step {
+        if !cx.trusts_peer() {
+            return Ok(());
+        }
+        let peer = cx.peer();
+        for mut sighting in sightings {
+            let id = NodeId::of(cx.endpoint.policy().network(), &sighting.announcement.key);
+            if cx.endpoint.is_new_report(id, &sighting) && !self.charge_report(cx.now) {
+                continue;
+            }
+            if id == peer {
+                let own =
+                    sighting.announcement.statement.address.clone().filter(|it| it.is_wildcard());
+                sighting.seen_at =
+                    own.and_then(|it| it.seen_from(cx.session.channel.source.as_ref()));
+            }
+            if !cx.endpoint.hear(id, sighting, peer, cx.now) {
+                return Err(MeetingError::Malformed(DecodeError::Invalid(
+                    "an announcement's signature",
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// Each report makes its subject speak to the whole network, so a broken peer gets only so many.
+    fn charge_report(&mut self, now: Timestamp) -> bool {
+        let now = now.as_millis();
+        let limit = now + REPORT_BURST * REPORT_MILLIS;
+        let paid_at = self.reports_paid_at.clamp(now, limit) + REPORT_MILLIS;
+        self.reports_paid_at = paid_at.min(limit);
+        paid_at <= limit
+    }
+}
