@@ -1,5 +1,7 @@
-//! Whole networks on loopback, with emulated TEEs: the demo against its baseline, the spread of a
-//! revocation, and a node's memory under a flood of connections.
+//! Whole networks on loopback, with emulated TEEs: the demo against its baseline, the spread of
+//! orders, a quiet node's traffic, and a node's memory under a flood of connections.
+//!
+//! Name `demos`, `orders`, `quiet` or `flood` after `--` to run only those.
 
 #![allow(missing_docs, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
@@ -12,9 +14,12 @@ use std::net::{TcpListener, TcpStream};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant, SystemTime};
 
+use careful_whisper_node::orders::{Delivery, Order, Outcome};
 use careful_whisper_node::{Node, Revocation, Target};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::Value;
+use tokio::runtime::Runtime;
+use tokio::time::sleep;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_careful-whisper");
 
@@ -52,37 +57,61 @@ fn demos() {
     demo(&["--nodes", "1000"]);
 }
 
-async fn revocations() {
-    const LIVE: usize = 200;
-    let policy = support::policy("", &["app"]);
-    let mut nodes: Vec<Node> = Vec::new();
-    for _ in 0..LIVE + 5 {
-        let node =
-            support::builder("app", &policy, &Vec::from_iter(nodes.first())).start().await.unwrap();
-        node.wait_until(|node| node.trusted_count() >= nodes.len()).await;
-        nodes.push(node);
+/// Milliseconds from handing `order` to one node until it `holds` on all.
+async fn spread(nodes: &[Node], order: Order, holds: impl Fn(&Node) -> bool) -> f64 {
+    // Whatever went before has died down by then.
+    sleep(Duration::from_secs(4)).await;
+    let began = Instant::now();
+    assert_eq!(
+        nodes[nodes.len() / 2].publish(order, Delivery::Guarded).await.outcome,
+        Outcome::Taken
+    );
+    for node in nodes {
+        node.wait_until(&holds).await;
     }
-    support::until("all trust each other", || support::all_trust(&nodes)).await;
-    let mut times = Vec::new();
-    while nodes.len() > LIVE {
+    began.elapsed().as_secs_f64() * 1000.0
+}
+
+async fn orders() {
+    const LIVE: usize = 200;
+    let mut nodes = support::fleet(LIVE + 5).await;
+    let mut revocations = Vec::new();
+    let mut policies = Vec::new();
+    for version in 2..7 {
         let revoked = nodes.pop().unwrap();
         let target = [Target::Node(revoked.id())];
         let revocation =
             Revocation::sign(&support::operator(), "test", target, false, SystemTime::now().into());
-        let began = Instant::now();
-        nodes[nodes.len() / 2].revoke(revocation.unwrap()).await.unwrap();
-        for node in &nodes {
-            node.wait_until(|node| !node.is_trusted(revoked.id())).await;
-        }
-        times.push(began.elapsed().as_secs_f64() * 1000.0);
+        let revocation = Order::Revocation(revocation.unwrap());
+        revocations.push(spread(&nodes, revocation, |node| !node.is_trusted(revoked.id())).await);
         revoked.shutdown().await.unwrap();
-        tokio::time::sleep(Duration::from_millis(500)).await;
+        let policy = support::order(version, "", &["app", &format!("image {version}")]);
+        policies.push(spread(&nodes, policy, |node| node.policy().version() == version).await);
     }
-    let worst = times.iter().copied().fold(0.0, f64::max);
+    let revocation = median(revocations);
+    let policy = median(policies);
     println!(
-        "a revocation reaches {LIVE} nodes in {:.0} ms (median of 5; worst {worst:.0} ms)",
-        median(times)
+        "a revocation reaches {LIVE} nodes in {revocation:.0} ms and a policy in {policy:.0} ms, \
+         which is {:.1} times that (medians of 5)",
+        policy / revocation
     );
+}
+
+/// The bytes that a node sends in a second while nothing happens, over four rounds of repair.
+async fn quiet_traffic(count: usize) -> f64 {
+    let nodes = support::fleet(count).await;
+    let sent = || nodes.iter().map(|node| node.status().bytes_sent).sum::<u64>();
+    sleep(Duration::from_secs(45)).await;
+    let before = sent();
+    let began = Instant::now();
+    sleep(Duration::from_secs(60)).await;
+    let bytes = sent() - before;
+    let rate = bytes as f64 / count as f64 / began.elapsed().as_secs_f64();
+    let peers = nodes.iter().flat_map(Node::peers);
+    let alive = peers.filter(|peer| peer.presence.alive == Some(true)).count();
+    assert_eq!(alive, count * (count - 1));
+    println!("a quiet node among {count} sends {rate:.1} bytes a second");
+    rate
 }
 
 fn flood() {
@@ -126,7 +155,21 @@ fn flood() {
 fn main() {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
-    demos();
-    tokio::runtime::Runtime::new().unwrap().block_on(revocations());
-    flood();
+    // `cargo bench` adds a flag of its own.
+    let parts = Vec::from_iter(std::env::args().skip(1).filter(|word| !word.starts_with('-')));
+    let is_wanted = |part: &str| parts.is_empty() || parts.iter().any(|it| it == part);
+    if is_wanted("demos") {
+        demos();
+    }
+    if is_wanted("orders") {
+        Runtime::new().unwrap().block_on(orders());
+    }
+    if is_wanted("quiet") {
+        let [small, large] =
+            [100, 1000].map(|count| Runtime::new().unwrap().block_on(quiet_traffic(count)));
+        println!("that is {:.2} times as much", large / small);
+    }
+    if is_wanted("flood") {
+        flood();
+    }
 }

@@ -8,6 +8,7 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use careful_whisper_core::policy::PolicyOrder;
 use careful_whisper_core::{Mode, NodeId, Role};
 use careful_whisper_fuzz::world::{self, End, NOW};
 use careful_whisper_fuzz::{assert_printable, seed};
@@ -79,5 +80,9 @@ libfuzzer_sys::fuzz_target!(init: seed(seeds), |input: &[u8]| {
         let is_real = peer.id == meeting.peer() || (0..5).any(|n| peer.id == NodeId::from_bytes([n; 32]));
         assert!(is_real || endpoint.config().mode != Mode::Hardened, "a forged record counts");
     }
+    let is_genuine = |held: &PolicyOrder| [1, 2].map(|it| world::order(it).id()).contains(&held.id());
+    assert!(endpoint.policy_orders_to_store().all(is_genuine), "a forged policy is held");
+    let presence = endpoint.presence(meeting.peer());
+    assert!(presence.services.is_none_or(|it| it == ["db"]), "a forged announcement is held");
     endpoint.explain(meeting.peer(), now).reasons.iter().for_each(assert_printable);
 });

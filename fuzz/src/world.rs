@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use careful_whisper_core::ibs::{Epoch, EpochKey, MasterSecret};
+use careful_whisper_core::policy::{PolicyOrder, PolicyTerms, signed};
 use careful_whisper_core::*;
 
 pub const NOW: Timestamp = Timestamp::from_secs(1_800_000_000);
@@ -52,6 +53,16 @@ pub fn policy_text() -> String {
     )
 }
 
+pub fn terms() -> PolicyTerms {
+    PolicyTerms::new(vec![operator().public_key()])
+}
+
+/// That policy at `version`, as the operator has published it.
+pub fn order(version: u64) -> PolicyOrder {
+    let text = signed::add(&format!("version = {version}\n{}", policy_text()), &operator()).unwrap();
+    PolicyOrder::new(text, Vec::new()).unwrap().published()
+}
+
 fn master() -> MasterSecret {
     MasterSecret::from_seed(&[0xaa; 32])
 }
@@ -66,9 +77,12 @@ pub fn endpoint(seed: u8, mode: Mode) -> Endpoint {
     (config.attests, config.verifies) = (vec![Platform::SEV_SNP], vec![Platform::SEV_SNP]);
     (config.omit, config.address) = (vec!["instance".into()], "0.0.0.0:7400".parse().ok());
     config.serve_observers = true;
+    config.policy_terms = Some(terms());
     let policy = Arc::new(Policy::parse(&policy_text(), &schemas()).unwrap());
-    let key = Identity::from_seed(&[seed; 32]).public_key();
-    let mut endpoint = Endpoint::new(key, policy, config, [seed; 32]).unwrap();
+    let identity = Identity::from_seed(&[seed; 32]);
+    let mut endpoint = Endpoint::new(identity.public_key(), policy, config, [seed; 32]).unwrap();
+    endpoint.announce(&identity, vec!["db".into()], NOW);
+    endpoint.add_policy_order(order(seed.into())).unwrap();
     endpoint.add_epoch_key(epoch_key(endpoint.id()), NOW);
     endpoint
 }

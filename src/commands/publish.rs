@@ -23,6 +23,9 @@ pub struct Args {
     file: PathBuf,
     #[command(flatten)]
     place: Place,
+    /// With --to, an operator's key file. It is needed only to get past strangers who keep the node busy
+    #[arg(long, short, value_name = "FILE", requires = "to")]
+    key: Option<PathBuf>,
     /// Change nothing, and say which live nodes would lose or gain trust
     #[arg(long, conflicts_with_all = ["force", "wait"])]
     dry_run: bool,
@@ -36,7 +39,8 @@ pub struct Args {
 
 pub fn run(args: Args, output: Output) -> Result<Answer> {
     let orders = read(&args.file)?;
-    let node = args.place.contact(None)?;
+    let key = args.key.as_deref().map(files::read_key).transpose()?;
+    let node = args.place.contact(key.as_ref())?;
     let delivery = match (args.dry_run, args.force) {
         (true, _) => Delivery::DryRun,
         (_, true) => Delivery::Forced,
@@ -119,8 +123,9 @@ fn describe(receipt: &Receipt) -> String {
     match receipt.outcome {
         Outcome::Taken => {
             let lost = impact.map_or(0, |impact| impact.lose.len());
+            let warning = impact.map(impact::describe_unrevoked).unwrap_or_default();
             format!(
-                "The node has taken it and is spreading it.{keeping} {lost} live nodes lose trust.\n"
+                "The node has taken it and is spreading it.{keeping} {lost} live nodes lose trust.\n{warning}"
             )
         }
         Outcome::Known => format!("The node has it already.{keeping}\n"),

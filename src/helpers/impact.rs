@@ -18,7 +18,16 @@ pub fn describe(impact: &Impact) -> String {
             "{attested_again} are trusted on the word of code that could no longer vouch, and would be attested again.\n"
         );
     }
-    text
+    text + &describe_unrevoked(impact)
+}
+
+pub fn describe_unrevoked(impact: &Impact) -> String {
+    match impact.unrevoked {
+        0 => String::new(),
+        count => format!(
+            "warning: {count} revoked targets lapse with the key that revoked them; sign them again with `revoke --reissue`\n"
+        ),
+    }
 }
 
 fn list(nodes: &[Affected]) -> String {

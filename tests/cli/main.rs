@@ -2,13 +2,18 @@
 
 mod attachments;
 mod consortium;
+mod fleet;
 mod network;
 mod operations;
+mod orders;
 mod policy_new;
+mod presence;
 mod published;
 mod restarts;
+mod services;
 mod sim;
 mod support;
 mod tunnel;
+mod upgrade;
 mod verify;
 mod warnings;

@@ -188,9 +188,9 @@ impl Node {
         applied.map(drop)
     }
 
-    /// The node behind the connection that `service` has received from this source port.
-    pub fn caller(&self, service: &str, port: u16) -> Option<TunnelCaller> {
-        self.0.reporter.ledger.callers(port).into_iter().find(|caller| caller.service == service)
+    /// The node behind the connection that `service` has received from `source`.
+    pub fn caller(&self, service: &str, source: SocketAddr) -> Option<TunnelCaller> {
+        self.0.reporter.ledger.caller(service, source, &self.0.trust)
     }
 
     /// A rustls server that proves this node's key, and takes only clients that `admit` covers.

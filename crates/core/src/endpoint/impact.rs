@@ -1,6 +1,6 @@
 //! What an order would do to the nodes that run, worked out before it is given.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::Endpoint;
 use super::revocations::Barred;
@@ -25,6 +25,9 @@ pub struct Impact {
     /// How many stay acceptable, but are trusted on the word of code that could no longer vouch.
     /// They are untrusted until they have been attested again.
     pub attested_again: usize,
+    /// How many revoked nodes, machines, measurements and members would be revoked no longer,
+    /// since the key that revoked them leaves the policy.
+    pub unrevoked: usize,
 }
 
 /// One node that an order bears on.
@@ -58,7 +61,11 @@ struct Known {
 pub struct Census {
     policy: std::sync::Arc<Policy>,
     nodes: BTreeMap<NodeId, Known>,
+    revocations: Vec<Revocation>,
+    now: Timestamp,
 }
+
+const NO_LIST: &str = "`revocation_list_max_age` asks for a recent list, and there is none; run `revoke --list` first";
 
 impl Endpoint {
     /// The nodes that are not known to have stopped, from records and from attestations here.
@@ -76,9 +83,7 @@ impl Endpoint {
         });
         let mut nodes = BTreeMap::<NodeId, Known>::new();
         for (id, profile, hardware) in held.chain(seen) {
-            let is_revoked =
-                self.revocations.barred().node(id).or(self.revoked_in(profile, hardware)).is_some();
-            if is_revoked || self.presence(id).alive == Some(false) {
+            if self.presence(id).alive == Some(false) {
                 continue;
             }
             let copies = || self.table.counting(id, now).flat_map(|held| held.vouched_copies());
@@ -89,24 +94,50 @@ impl Endpoint {
             });
             known.evidence.push((profile.clone(), hardware));
         }
-        Census { policy: self.policy().clone(), nodes }
+        let revocations = self.revocations().cloned().collect();
+        Census { policy: self.policy().clone(), nodes, revocations, now }
     }
 }
 
 impl Census {
     /// The impact of putting `policy` in force.
     pub fn under_policy(&self, policy: &Policy) -> Impact {
-        self.impact(policy, &Barred::default())
+        let barred = self.barred_under(policy);
+        let mut impact = self.impact(policy, &barred);
+        let targets =
+            BTreeSet::from_iter(self.in_force(&self.policy).flat_map(Revocation::targets));
+        impact.unrevoked = targets.into_iter().filter(|target| barred.by(target).is_none()).count();
+        impact
     }
 
     /// The impact of a revocation, but for any members that it names.
     pub fn under_revocation(&self, revocation: &Revocation) -> Impact {
-        let mut barred = Barred::default();
+        let mut barred = self.barred_under(&self.policy);
         revocation.targets().for_each(|target| barred.add(target, 0));
         self.impact(&self.policy, &barred)
     }
 
+    fn in_force(&self, policy: &Policy) -> impl Iterator<Item = &Revocation> {
+        self.revocations.iter().filter(|it| policy.operators().contains(&it.signer()))
+    }
+
+    fn barred_under(&self, policy: &Policy) -> Barred {
+        let mut barred = Barred::default();
+        self.in_force(policy)
+            .flat_map(Revocation::targets)
+            .for_each(|target| barred.add(target, 0));
+        barred
+    }
+
+    fn lacks_list(&self, policy: &Policy) -> bool {
+        let mut lists = self.in_force(policy).filter(|it| it.is_list());
+        let max_age = policy.revocation_list_max_age();
+        max_age.is_some_and(|max_age| !lists.any(|list| self.now < list.issued_at() + max_age))
+    }
+
     fn impact(&self, policy: &Policy, barred: &Barred) -> Impact {
+        let barred_now = self.barred_under(&self.policy);
+        let loses_list = self.lacks_list(policy) && !self.lacks_list(&self.policy);
         let mut may_vouch = BTreeMap::new();
         let mut vouches = |profile: &Profile| {
             let judge = || {
@@ -116,10 +147,12 @@ impl Census {
         };
         let mut impact = Impact::default();
         for (&id, known) in &self.nodes {
-            let was_acceptable = known.refusal(id, &self.policy, &Barred::default()).is_none();
+            let was_acceptable = known.refusal(id, &self.policy, &barred_now).is_none();
             impact.live += usize::from(was_acceptable);
             let affected = |reasons| Affected { id, address: known.address.clone(), reasons };
-            match (was_acceptable, known.refusal(id, policy, barred)) {
+            let refusal = known.refusal(id, policy, barred);
+            let refusal = refusal.or_else(|| loses_list.then(|| vec![NO_LIST.into()]));
+            match (was_acceptable, refusal) {
                 (true, Some(reasons)) => impact.lose.push(affected(reasons)),
                 (false, None) => impact.gain.push(affected(Vec::new())),
                 (true, None) if !known.custodies.is_empty() => {

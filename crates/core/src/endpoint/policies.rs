@@ -97,13 +97,13 @@ impl Endpoint {
         !ranks.contains(&rank(offer)) && (is_rival || ranks.iter().any(|&it| it < rank(offer)))
     }
 
-    /// Whether to take it from a peer. What lies in another node's file replaces nothing here.
+    /// Whether to take it from a peer.
     pub(crate) fn wants_policy(&self, offer: &PolicyOffer) -> bool {
         let Some(terms) = &self.config.policy_terms else { return false };
         let is_own = terms.name == offer.name;
-        let is_first = is_own && self.policy().is_none() && self.own_policy_orders().is_empty();
+        let may_replace = offer.spreads || (is_own && terms.takes_unpublished);
         let is_too_old = is_own && offer.version < terms.min_version;
-        (offer.spreads || is_first) && !is_too_old && self.would_hold(offer)
+        may_replace && !is_too_old && self.would_hold(offer)
     }
 
     /// Whether a stranger may now send a policy that is larger than its other messages.

@@ -31,12 +31,15 @@ pub struct PolicyTerms {
     pub name: String,
     /// The lowest version that counts.
     pub min_version: u64,
+    /// Whether it also follows unnamed policies that lie in other nodes' files. A node with no file
+    /// has to, or the first to reach it could hold it to an old version.
+    pub takes_unpublished: bool,
 }
 
 impl PolicyTerms {
     /// Any version of the unnamed policy, signed by one of `keys`.
     pub fn new(keys: Vec<PublicKey>) -> Self {
-        Self { keys, threshold: 1, name: String::new(), min_version: 1 }
+        Self { keys, threshold: 1, name: String::new(), min_version: 1, takes_unpublished: false }
     }
 }
 
@@ -99,6 +102,11 @@ impl PolicyOrder {
     /// The same, as an operator has published it.
     pub fn published(self) -> Self {
         Self { is_published: true, ..self }
+    }
+
+    /// The same without its signatures, to show to somebody who must not be able to publish it.
+    pub fn unsigned(&self) -> Result<Self, PolicyError> {
+        Self::new(signed::content(self.text()).into(), self.inner.files.clone())
     }
 
     /// Whether nodes replace their policy by it. An unnamed one that lies in a file is that node's own.

@@ -98,7 +98,13 @@ pub fn add(text: &str, operator: &Identity) -> Result<String, PolicyError> {
 
 /// Its signatures. There are none if one is damaged, as such a line could hold anything.
 pub fn seals(text: &str) -> Vec<Seal> {
-    split(text).1.iter().map(Line::seal).collect::<Option<_>>().unwrap_or_default()
+    let (content, lines) = split(text);
+    // Anybody can add lines. Enough of them would turn a true signature into content, and so make
+    // a second policy of the same version.
+    if last_line(content, MARK).is_some() {
+        return Vec::new();
+    }
+    lines.iter().map(Line::seal).collect::<Option<_>>().unwrap_or_default()
 }
 
 /// Checks that one of `keys` signed `text` as it stands.

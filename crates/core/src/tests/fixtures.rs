@@ -44,6 +44,10 @@ pub(crate) fn policy(vouch: &[u8], trust: &[u8], top: &str) -> Arc<Policy> {
 
 /// `bottom` goes on with the last rule, or adds more.
 pub(crate) fn policy_with(vouch: &[u8], trust: &[u8], top: &str, bottom: &str) -> Arc<Policy> {
+    Arc::new(Policy::parse(&(policy_text(vouch, trust, top) + bottom), &schemas()).unwrap())
+}
+
+pub(crate) fn policy_text(vouch: &[u8], trust: &[u8], top: &str) -> String {
     let mut text =
         format!("network = \"test\"\noperators = \"{}\"\n{top}\n", operator().public_key());
     for (code, vouch) in
@@ -53,7 +57,7 @@ pub(crate) fn policy_with(vouch: &[u8], trust: &[u8], top: &str, bottom: &str) -
             "[[allow]]\nplatform = \"sev-snp\"\nmeasurement = \"{code:02x}\"\nvouch = {vouch}\n"
         );
     }
-    Arc::new(Policy::parse(&(text + bottom), &schemas()).unwrap())
+    text
 }
 
 pub(crate) fn master() -> MasterSecret {

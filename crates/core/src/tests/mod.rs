@@ -15,6 +15,8 @@ mod model;
 mod net;
 mod observers;
 mod omitted;
+mod orders;
+mod presence;
 mod properties;
 mod relayed_revocations;
 mod reload;

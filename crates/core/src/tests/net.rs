@@ -9,6 +9,10 @@ use crate::ibs::{Epoch, EpochKey};
 use crate::wire::Message;
 use crate::*;
 
+pub(crate) fn seed_of(node: usize) -> [u8; 32] {
+    hash256("test-node", &[&node.to_le_bytes()])
+}
+
 /// Both ends of one connection; the dialler comes first.
 #[derive(Clone)]
 pub(crate) struct Link {
@@ -67,7 +71,7 @@ impl Net {
         adjust: impl FnOnce(&mut Config),
     ) -> usize {
         let index = self.nodes.len();
-        let seed = hash256("test-node", &[&index.to_le_bytes()]);
+        let seed = seed_of(index);
         let mut config = Config {
             attests: vec![Platform::SEV_SNP],
             verifies: vec![Platform::SEV_SNP],

@@ -6,9 +6,11 @@ use serde_json::{Value, json};
 
 use super::net::*;
 use crate::codec::Reader;
+use crate::presence::{Announcement, Sighting, Statement};
 use crate::sync::Salt;
 use crate::sync::bloom::Filter;
 use crate::sync::iblt::{Encoder, Symbol};
+use crate::wire::PolicyOffer;
 use crate::wire::batch::{Batch, Entry};
 use crate::wire::{Connect, Evidence, Features, Message, Offer, Summary, Verdict};
 use crate::*;
@@ -128,6 +130,21 @@ fn messages(facts: Facts, proof: &Proof, revocation: &Revocation) -> Vec<(&'stat
         lifetime: HOUR,
         address: Some(address("[2001:db8::1]:7400")),
     };
+    let policy_offer =
+        PolicyOffer { name: "db".into(), version: 3, spreads: true, id: [7; 32], size: 300 };
+    let statement = Statement {
+        number: 5,
+        is_goodbye: false,
+        address: Some(address("0.0.0.0:7400")),
+        services: Some(vec!["db".into()]),
+        policy_version: 3,
+        policy_name: Some(String::new()),
+    };
+    let sighting = Sighting {
+        announcement: Announcement::sign(&operator(), "test", statement).into(),
+        seen_at: Some(address("192.0.2.1:7400")),
+        absent_for: Some(MINUTE),
+    };
     vec![
         (
             "hardened, introduced; 2 records, digest 0x0102030405060708, revision 300; revocations 9",
@@ -189,6 +206,17 @@ fn messages(facts: Facts, proof: &Proof, revocation: &Revocation) -> Vec<(&'stat
             Message::Connect(Connect { features: Features::COLLATERAL, ..connect }),
         ),
         ("endorsements aa and bbcc", Message::Collateral(vec![vec![0xaa], vec![0xbb, 0xcc]])),
+        (
+            "db at version 3, of 300 bytes, with an ID of all 07",
+            Message::Policies(vec![policy_offer]),
+        ),
+        ("an ID of all 07", Message::WantPolicies(vec![[7; 32]])),
+        ("the last part, aabb", Message::PolicyPart { is_last: true, bytes: vec![0xaa, 0xbb] }),
+        ("name 1", Message::Roster(vec![1])),
+        (
+            "the operator's key as a node's: number 5, at 0.0.0.0:7400, exposes db, version 3 of the unnamed policy; seen at 192.0.2.1:7400, lost for a minute",
+            Message::Sightings(vec![sighting]),
+        ),
     ]
 }
 

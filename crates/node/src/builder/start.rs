@@ -155,6 +155,7 @@ impl Builder {
         let Some(mut terms) = file.terms() else { return Ok(Vec::new()) };
         // Else the host could go back to any policy, by taking the file away.
         terms.min_version = terms.min_version.max(contents.head.policy.number);
+        terms.takes_unpublished = self.policy.is_none();
         let mut orders = std::mem::take(&mut contents.policies);
         let stored = orders::best_stored(&orders, &self.policy, &terms, registry);
         if !self.policy.is_none() {

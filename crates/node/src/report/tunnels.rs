@@ -1,12 +1,14 @@
 //! What the tunnels say of themselves: counts for each, and who is behind each open connection.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, Weak};
 
 use careful_whisper_core::{Address, NodeId};
 use serde::{Deserialize, Serialize};
 
 use crate::tasks::lock;
+use crate::trust::Trust;
 
 /// About one `[[expose]]` or `[[forward]]`.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -73,8 +75,8 @@ impl Drop for Open {
 #[derive(Default)]
 struct Books {
     meters: Vec<Weak<Mutex<TunnelStatus>>>,
-    /// By source port, and a number that tells apart connections from one port to two services.
-    callers: BTreeMap<(u16, u64), TunnelCaller>,
+    /// By service and source, each with its call's number.
+    callers: BTreeMap<(String, SocketAddr), (u64, TunnelCaller)>,
     calls: u64,
 }
 
@@ -83,18 +85,20 @@ struct Books {
 pub(crate) struct Ledger(Arc<Mutex<Books>>);
 
 /// A caller can be looked up until this is dropped.
-pub(crate) struct Call(Ledger, (u16, u64));
-
-impl Call {
+pub(crate) struct Call {
+    ledger: Ledger,
+    key: (String, SocketAddr),
     /// No other call on this node has had it.
-    pub(crate) fn number(&self) -> u64 {
-        self.1.1
-    }
+    pub(crate) number: u64,
 }
 
 impl Drop for Call {
     fn drop(&mut self) {
-        lock(&self.0.0).callers.remove(&self.1);
+        let callers = &mut lock(&self.ledger.0).callers;
+        // After a reset, a later call may have been given the same port.
+        if callers.get(&self.key).is_some_and(|(number, _)| *number == self.number) {
+            callers.remove(&self.key);
+        }
     }
 }
 
@@ -124,19 +128,27 @@ impl Ledger {
         BTreeMap::from_iter(meters.iter().map(|it| keyed(lock(it).clone()))).into_values().collect()
     }
 
-    pub(crate) fn call(&self, port: u16, caller: TunnelCaller) -> Call {
+    pub(crate) fn call(&self, source: SocketAddr, caller: TunnelCaller) -> Call {
         let mut books = lock(&self.0);
         books.calls += 1;
-        let key = (port, books.calls);
-        books.callers.insert(key, caller);
-        Call(self.clone(), key)
+        let number = books.calls;
+        let key = (caller.service.clone(), source);
+        books.callers.insert(key.clone(), (number, caller));
+        Call { ledger: self.clone(), key, number }
     }
 
-    pub(crate) fn callers(&self, port: u16) -> Vec<TunnelCaller> {
-        lock(&self.0)
-            .callers
-            .range((port, 0)..=(port, u64::MAX))
-            .map(|(_, it)| it.clone())
-            .collect()
+    /// Of the rules that admitted it, this gives those that still do.
+    pub(crate) fn caller(
+        &self,
+        service: &str,
+        source: SocketAddr,
+        trust: &Trust,
+    ) -> Option<TunnelCaller> {
+        // A service that listens on both families sees IPv4 addresses in their IPv6 form.
+        let key = (service.into(), SocketAddr::new(source.ip().to_canonical(), source.port()));
+        let (_, mut caller) = lock(&self.0).callers.get(&key)?.clone();
+        let rules = trust.peer(caller.id).map(|peer| peer.rules).unwrap_or_default();
+        caller.rules.retain(|rule| rules.contains(rule));
+        Some(caller)
     }
 }

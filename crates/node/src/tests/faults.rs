@@ -13,14 +13,18 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use turmoil::net::{TcpListener, TcpStream};
 
-use super::support::{attester, operator, policy};
+use super::support::{attester, keyed_file, operator, order, policy};
+use crate::evidence::Registry;
 use crate::net::{Listener, Network, Pending, Stream};
+use crate::orders::Delivery;
 use crate::{Address, Limits, Node, NodeId, Platform, Revocation, Target, Timestamp};
 
-/// The last host runs the wrong code, and the one before it is revoked along the way.
+/// The last host runs the wrong code, and the one before it is revoked along the way. The
+/// others start with no policy, and host 0 publishes two versions of one.
 const HOSTS: usize = 6;
 const ROGUE: usize = HOSTS - 1;
 const REVOKED: usize = HOSTS - 2;
+const TERMS: &str = "lifetime = \"12s\"";
 const LIFETIME: Duration = Duration::from_secs(12);
 const MAX_SKEW_MILLIS: u64 = 1500;
 const FAULTS_END: Duration = Duration::from_secs(20);
@@ -76,6 +80,8 @@ struct Truth {
     revoked: Cell<Option<NodeId>>,
     /// The identities that have held the revocation, and kept a store to hold it in.
     informed: RefCell<BTreeSet<NodeId>>,
+    /// For each identity, its policy's version and the nodes that it holds to be alive.
+    presence: RefCell<BTreeMap<NodeId, (u64, BTreeSet<NodeId>)>>,
 }
 
 impl Truth {
@@ -104,6 +110,11 @@ impl Truth {
                 "host {host} trusts a node that it knows is revoked"
             );
         }
+        let alive = node.peers().into_iter().filter(|peer| peer.presence.alive == Some(true));
+        let (version, alive) = (node.policy().version(), alive.map(|peer| peer.id).collect());
+        let before = self.presence.borrow_mut().insert(node.id(), (version, alive));
+        // Only host 0 has waited for its store; a crash may cost another what it had just heard.
+        assert!(host != 0 || before.is_none_or(|it| it.0 <= version), "the policy went back");
         self.views.borrow_mut().insert(host, (node.id(), trusted));
     }
 
@@ -113,7 +124,9 @@ impl Truth {
         };
         let honest = || (0..REVOKED).map(|host| &views[&host]);
         honest().all(|(id, trusted)| {
-            self.informed.borrow().contains(id)
+            let others = honest().map(|view| view.0).filter(|other| other != id).collect();
+            self.presence.borrow()[id] == (2, others)
+                && self.informed.borrow().contains(id)
                 && !trusted.contains(&revoked)
                 && honest().all(|(other, _)| other == id || trusted.contains(other))
         })
@@ -133,10 +146,17 @@ fn add_host(sim: &mut turmoil::Sim<'_>, host: usize, truth: &Rc<Truth>, rng: &mu
     let attester = attester(&Platform::TDX, if host == ROGUE { "wrong" } else { "app" });
     let (revoke_at, rng) =
         (FAULTS_END.mul_f64(rng.random()), Rc::new(RefCell::new(StdRng::from_rng(rng))));
+    let publish_at = FAULTS_END.mul_f64(rng.borrow_mut().random());
     let truth = truth.clone();
     sim.host(name(host), move || {
         let limits = Limits { links: 2, timeout: Duration::from_secs(2), ..Limits::default() };
-        let mut builder = Node::builder(policy("lifetime = \"12s\"", &["app"]))
+        let builder = if host < REVOKED {
+            Node::builder(keyed_file().load_or_wait(&Registry::built_in()).unwrap())
+                .policy_file(keyed_file())
+        } else {
+            Node::builder(policy(TERMS, &["app"]))
+        };
+        let mut builder = builder
             .attester(attester.clone())
             .listen("0.0.0.0:7400".parse().unwrap())
             .seed("host0:7400".parse().unwrap())
@@ -156,6 +176,14 @@ fn add_host(sim: &mut turmoil::Sim<'_>, host: usize, truth: &Rc<Truth>, rng: &mu
             let node = builder.start().await?;
             loop {
                 truth.identities.borrow_mut().insert(node.id(), (host, truth.now()));
+                let version = 1 + u64::from(truth.now() >= publish_at);
+                if host == 0 && node.policy().version() < version {
+                    assert!(
+                        node.publish(order(version, TERMS, &["app"]), Delivery::Guarded)
+                            .await
+                            .stored
+                    );
+                }
                 let target = truth.views.borrow().get(&REVOKED).map(|view| view.0);
                 if let Some(id) = target.filter(|_| {
                     host == 0 && truth.now() >= revoke_at && truth.revoked.get().is_none()
@@ -221,8 +249,9 @@ fn run(seed: u64) {
     while truth.now() < FAULTS_END + 2 * LOOK || !truth.has_converged() {
         assert!(
             truth.now() < FAULTS_END + 2 * LIFETIME,
-            "seed {seed} does not converge: {:#?}",
-            truth.views.borrow()
+            "seed {seed} does not converge: {:?}\n{:?}",
+            truth.views.borrow(),
+            truth.presence.borrow()
         );
         step(&mut sim);
     }

@@ -5,6 +5,7 @@ mod collateral;
 mod editions;
 mod membership;
 mod mesh;
+mod orders;
 mod support;
 mod tunnel;
 mod vendor_service;

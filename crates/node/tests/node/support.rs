@@ -4,9 +4,11 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use careful_whisper_core::Identity;
+use careful_whisper_core::policy::signed;
 use careful_whisper_node::evidence::emulate::{Guest, Vendor};
 use careful_whisper_node::evidence::{Attester, Registry};
-use careful_whisper_node::{Builder, Node, Platform, Policy};
+use careful_whisper_node::orders::{Delivery, Order, PolicyOrder};
+use careful_whisper_node::{Builder, Node, Platform, Policy, PolicyFile};
 
 /// Far longer than anything takes, even on a loaded machine.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -42,6 +44,36 @@ pub fn policy_text(top: &str, codes: &[&str]) -> String {
 
 pub fn policy(top: &str, codes: &[&str]) -> Policy {
     Policy::parse(&policy_text(top, codes), &Registry::built_in().schemas()).unwrap()
+}
+
+/// That policy at `version`, signed by the operator.
+pub fn order(version: u64, top: &str, codes: &[&str]) -> Order {
+    let text = policy_text(&format!("version = {version}\n{top}"), codes);
+    Order::Policy(PolicyOrder::new(signed::sign(&text, &operator()), Vec::new()).unwrap())
+}
+
+/// The operator's key, in place of a policy.
+pub fn keyed_file() -> PolicyFile {
+    PolicyFile::none().signed_by(vec![operator().public_key()], 0).for_network("test")
+}
+
+/// A node that runs `code`, and has no policy.
+pub fn sealed(code: &str, seeds: &[&Node]) -> Builder {
+    let none = keyed_file().load_or_wait(&Registry::built_in()).unwrap();
+    builder(code, &none, seeds).policy_file(keyed_file())
+}
+
+/// As [`network`], of sealed nodes, under version 1 of a published policy.
+pub async fn fleet(count: usize) -> Vec<Node> {
+    let mut nodes = vec![sealed("app", &[]).start().await.unwrap()];
+    nodes[0].publish(order(1, "", &["app"]), Delivery::Guarded).await;
+    while nodes.len() < count {
+        let node = sealed("app", &[&nodes[0]]).start().await.unwrap();
+        until("it has joined", || node.trusted_count() > 0).await;
+        nodes.push(node);
+    }
+    until("all trust each other", || all_trust(&nodes)).await;
+    nodes
 }
 
 /// An attester on a machine of its own.

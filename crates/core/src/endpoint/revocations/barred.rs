@@ -35,7 +35,7 @@ impl Barred {
         }
     }
 
-    pub(super) fn by(&self, target: &Target) -> Option<Arrival> {
+    pub(crate) fn by(&self, target: &Target) -> Option<Arrival> {
         let found = match target {
             Target::Node(id) => self.nodes.get(id),
             Target::Member(id) => self.members.get(id),

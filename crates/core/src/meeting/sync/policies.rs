@@ -13,7 +13,7 @@ use crate::meeting::io::{Event, MeetingError, Role, Step};
 use crate::meeting::session::Context;
 use crate::meeting::verify::Verify;
 use crate::policy::PolicyOrder;
-use crate::wire::{MAX_POLICY_OFFERS, Message, POLICY_PART_BYTES, PolicyOffer};
+use crate::wire::{Message, POLICY_PART_BYTES, PolicyOffer};
 
 #[derive(Debug, Clone, Default)]
 pub(super) struct Exchange {
@@ -25,15 +25,21 @@ pub(super) struct Exchange {
     wanted: VecDeque<PolicyOrder>,
     /// The rest of the one that is going out.
     sending: VecDeque<u8>,
-    /// The sizes of those that we have asked for.
-    awaited: VecDeque<usize>,
+    /// The peer's offer has yet to be answered.
+    owes_answer: bool,
+    /// Those of its policies that we want.
+    awaited: VecDeque<PolicyOffer>,
     /// The start of the first of them.
     received: Vec<u8>,
 }
 
 impl Exchange {
     pub(super) fn is_idle(&self) -> bool {
-        self.is_quiet() && self.awaited.is_empty()
+        self.is_quiet() && self.expects_offer()
+    }
+
+    fn expects_offer(&self) -> bool {
+        !self.owes_answer && self.awaited.is_empty()
     }
 
     fn is_quiet(&self) -> bool {
@@ -42,6 +48,9 @@ impl Exchange {
 
     /// Sends a part at a call, so that the driver sets the pace.
     pub(super) fn advance(&mut self, cx: &mut Context<'_>, verify: &Verify) {
+        if std::mem::take(&mut self.owes_answer) {
+            cx.send(&Message::WantPolicies(self.awaited.iter().map(|offer| offer.id).collect()));
+        }
         let revision = cx.endpoint.policy_orders_revision();
         // The peer need not trust us: that is how a node gets its first policy, or leaves a bad one.
         let may_hear = verify.is_open() && verify.ours().trusts && !verify.is_leaving();
@@ -60,9 +69,9 @@ impl Exchange {
     }
 
     pub(super) fn handle(&mut self, cx: &mut Context<'_>, message: Message) -> Step {
-        let room = self.awaited.front().map(|size| size - self.received.len());
+        let room = self.awaited.front().map(|offer| offer.size - self.received.len());
         match message {
-            Message::Policies(offers) if self.awaited.is_empty() => self.ask_for(cx, &offers),
+            Message::Policies(offers) if self.expects_offer() => self.choose(cx, offers),
             Message::WantPolicies(ids) if self.offered.is_some() => {
                 let mut offered = self.offered.take().unwrap_or_default();
                 for id in ids {
@@ -73,9 +82,8 @@ impl Exchange {
             }
             Message::PolicyPart { is_last, bytes } if room.is_some_and(|it| bytes.len() <= it) => {
                 self.received.extend(bytes);
-                if is_last {
-                    self.awaited.pop_front();
-                    take(cx, &std::mem::take(&mut self.received))?;
+                if let Some(offer) = self.awaited.pop_front_if(|_| is_last) {
+                    take(cx, &offer, &std::mem::take(&mut self.received))?;
                 }
             }
             message => return Err(MeetingError::unexpected(&message)),
@@ -83,29 +91,29 @@ impl Exchange {
         Ok(())
     }
 
-    fn ask_for(&mut self, cx: &mut Context<'_>, offers: &[PolicyOffer]) {
+    fn choose(&mut self, cx: &mut Context<'_>, offers: Vec<PolicyOffer>) {
         // Anyone can connect and offer, so such peers share the memory for one large policy.
         let is_stranger = cx.role() == Role::Listener && !cx.trusts_peer();
-        let mut ids = Vec::new();
-        for offer in offers.iter().take(MAX_POLICY_OFFERS) {
+        for offer in offers {
             let is_free = !is_stranger || offer.size <= MAX_STRANGER_MESSAGE_BYTES;
-            if cx.endpoint.wants_policy(offer)
+            if cx.endpoint.wants_policy(&offer)
                 && (is_free || cx.endpoint.admit_large_policy(cx.now))
             {
-                self.awaited.push_back(offer.size);
-                ids.push(offer.id);
+                self.awaited.push_back(offer);
             }
         }
-        cx.send(&Message::WantPolicies(ids));
+        self.owes_answer = true;
     }
 }
 
-fn take(cx: &mut Context<'_>, bytes: &[u8]) -> Step {
+fn take(cx: &mut Context<'_>, offer: &PolicyOffer, bytes: &[u8]) -> Step {
     let order = PolicyOrder::from_bytes(bytes, cx.endpoint.config.policy_terms.as_ref());
-    let taken = order.and_then(|order| match cx.endpoint.wants_policy(&PolicyOffer::of(&order)) {
-        true => cx.endpoint.add_signed_policy(order),
-        false => Ok(false),
-    });
+    let is_as_offered =
+        |order| PolicyOffer { size: offer.size, ..PolicyOffer::of(order) } == *offer;
+    if order.as_ref().is_ok_and(|order| !is_as_offered(order)) {
+        return Err(MeetingError::OutOfOrder("a policy other than the one offered"));
+    }
+    let taken = order.and_then(|order| cx.endpoint.add_signed_policy(order));
     match taken {
         Ok(_) => Ok(()),
         // Its keys may differ from ours, as while an image with new ones is rolled out.

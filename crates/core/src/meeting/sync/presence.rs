@@ -10,6 +10,7 @@ use crate::id::NodeId;
 use crate::meeting::io::{MeetingError, Step};
 use crate::meeting::session::Context;
 use crate::meeting::verify::Verify;
+use crate::policy::Standing;
 use crate::presence::Sighting;
 use crate::time::Timestamp;
 use crate::wire::{MAX_NAMES, MAX_SIGHTINGS, Message};
@@ -96,6 +97,7 @@ impl Exchange {
             return Ok(());
         }
         let peer = cx.peer();
+        let peer_vouches = cx.endpoint.standing(peer, cx.now) == Standing::Voucher;
         for mut sighting in sightings {
             let id = NodeId::of(cx.endpoint.policy().network(), &sighting.announcement.key);
             if cx.endpoint.is_new_report(id, &sighting) && !self.charge_report(cx.now) {
@@ -106,6 +108,9 @@ impl Exchange {
                     sighting.announcement.statement.address.clone().filter(|it| it.is_wildcard());
                 sighting.seen_at =
                     own.and_then(|it| it.seen_from(cx.session.channel.source.as_ref()));
+            } else if !peer_vouches {
+                // No signature covers it, and it would outrank the address in a record.
+                sighting.seen_at = None;
             }
             if !cx.endpoint.hear(id, sighting, peer, cx.now) {
                 return Err(MeetingError::Malformed(DecodeError::Invalid(

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::endpoint::{Added, Endpoint};
 use crate::meeting::connect::Connect;
-use crate::meeting::io::{Event, Step};
+use crate::meeting::io::{Event, Role, Step};
 use crate::meeting::session::Context;
 use crate::meeting::verify::Verify;
 use crate::revocation::{Revocation, RevocationError};
@@ -79,8 +79,9 @@ impl Exchange {
     pub(super) fn handle(&mut self, cx: &mut Context<'_>, revocation: Revocation) -> Step {
         let is_in_force = cx.endpoint.is_by_operator(&revocation);
         // Anyone can sign as an operator whom we do not know, so those need a trusted bearer.
-        // A node with no policy knows of no operator yet, and keeps them for when it does.
-        if !is_in_force && !cx.trusts_peer() && !cx.endpoint.policy().is_none() {
+        // A node with no policy knows of no operator yet, and keeps its seeds' for when it does.
+        let is_from_seed = cx.endpoint.policy().is_none() && cx.role() == Role::Dialler;
+        if !is_in_force && !cx.trusts_peer() && !is_from_seed {
             return Ok(());
         }
         let name = cx.session.salt.name(revocation.key());

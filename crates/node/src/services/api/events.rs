@@ -1,6 +1,6 @@
 //! Changes of trust and of presence, as server-sent events.
 
-use axum::extract::State;
+use axum::extract::{Query, State};
 use axum::response::IntoResponse;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use futures_util::{Stream, StreamExt, stream};
@@ -35,14 +35,23 @@ fn events<T: Clone + Serialize>(
     })
 }
 
-pub(super) async fn changes(State(api): State<Api>) -> Result<impl IntoResponse, Problem> {
+#[derive(serde::Deserialize)]
+pub(super) struct Parameters {
+    /// Off unless asked for, since a reader may take every event for a change of trust.
+    #[serde(default)]
+    presence: bool,
+}
+
+pub(super) async fn changes(
+    State(api): State<Api>,
+    Query(asked): Query<Parameters>,
+) -> Result<impl IntoResponse, Problem> {
     let place = api.streams.try_acquire_owned();
     let place = place.map_err(|_| Problem::unavailable("too many streams of changes are open"))?;
     let trust = &api.node.trust;
-    let changes = stream::select(
-        events("change", trust.changes()),
-        events("presence", trust.presence_changes()),
-    );
+    let presence = asked.presence.then(|| events("presence", trust.presence_changes()));
+    let changes =
+        stream::select(events("change", trust.changes()), stream::iter(presence).flatten());
     // The stream keeps its place until it is dropped.
     let changes = changes.inspect(move |_| _ = &place);
     // Comments keep a quiet stream within the listener's patience.

@@ -63,7 +63,7 @@ fn table() -> Vec<Route> {
         owners(POST, "/v1/revocations", revocations::add),
         owners(POST, "/v1/orders", orders::take.layer(DefaultBodyLimit::max(MAX_ORDER_HEX))),
         open("/v1/rollout", orders::rollout),
-        open("/v1/callers/{port}", tunnels::caller),
+        open("/v1/callers/{service}/{source}", tunnels::caller),
         file("/v1/openapi.json", "application/json", OPENAPI),
         open("/healthz", health::live),
         open("/readyz", health::ready),

@@ -1,9 +1,10 @@
 //! The route by which a service learns which node is behind a connection.
 
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use axum::Json;
-use axum::extract::{Path, Query, State};
+use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use tokio::time::sleep;
 
@@ -15,28 +16,20 @@ use crate::report::TunnelCaller;
 const LOOKS: u32 = 20;
 const LOOK_PAUSE: Duration = Duration::from_millis(5);
 
-#[derive(serde::Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Parameters {
-    service: Option<String>,
-}
-
 pub(super) async fn caller(
     State(api): State<Api>,
-    Path(port): Path<u16>,
-    Query(Parameters { service }): Query<Parameters>,
+    Path((service, source)): Path<(String, String)>,
 ) -> Result<Json<TunnelCaller>, Problem> {
+    let on_loopback =
+        source.parse::<u16>().map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
+    let source = on_loopback.or_else(|_| source.parse()).map_err(|_| {
+        Problem(StatusCode::BAD_REQUEST, "the source is a port on 127.0.0.1, or IP:port".into())
+    })?;
     for _ in 0..LOOKS {
-        let mut callers = api.node.reporter.ledger.callers(port);
-        callers.retain(|caller| service.as_ref().is_none_or(|name| *name == caller.service));
-        match (callers.pop(), callers.is_empty()) {
-            (None, _) => sleep(LOOK_PAUSE).await,
-            (Some(caller), true) => return Ok(Json(caller)),
-            (Some(_), false) => {
-                let why = "several tunnels come from that port; add ?service=NAME";
-                return Err(Problem(StatusCode::CONFLICT, why.into()));
-            }
+        if let Some(caller) = api.node.reporter.ledger.caller(&service, source, &api.node.trust) {
+            return Ok(Json(caller));
         }
+        sleep(LOOK_PAUSE).await;
     }
-    Err(Problem(StatusCode::NOT_FOUND, "no open tunnel comes from that port".into()))
+    Err(Problem(StatusCode::NOT_FOUND, "no open tunnel to that service comes from there".into()))
 }

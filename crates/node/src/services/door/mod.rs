@@ -33,10 +33,13 @@ use wire::{MAX_REQUEST_BYTES, Reply, Request};
 /// The strangers who may be at the door at once, and how many of them from one address.
 const STRANGERS: usize = 64;
 const STRANGERS_PER_SOURCE: usize = 8;
-/// The bodies that are read, and the tables that are walked, at once.
+/// The bodies that are read, and the tables that are walked, at once: for strangers, and as many
+/// again for operators.
 const WORKERS: usize = 2;
 /// How many timeouts a whole visit may take.
 const VISIT_TIMEOUTS: u32 = 6;
+const BYTES_PER_TIMEOUT: usize = 2 << 20;
+const MAX_REST: Duration = Duration::from_secs(5);
 const NOT_AN_OPERATOR: &str =
     "this key is among neither the node's `policy_keys` nor its policy's `operators`";
 
@@ -44,7 +47,8 @@ pub(crate) struct Door {
     desk: Desk,
     reader: Reader,
     strangers: Gate,
-    workers: Semaphore,
+    strangers_workers: Semaphore,
+    operators_workers: Semaphore,
     timeout: Duration,
 }
 
@@ -76,7 +80,8 @@ impl Door {
             desk,
             reader,
             strangers: Gate::new(&budget),
-            workers: Semaphore::new(WORKERS),
+            strangers_workers: Semaphore::new(WORKERS),
+            operators_workers: Semaphore::new(WORKERS),
             timeout,
         })
     }
@@ -93,35 +98,39 @@ impl Door {
         wire::write(&mut stream, &Reply::Hello { network: self.desk.trust.network().into() })
             .await?;
 
-        let reply =
-            match within(self.timeout / 2, wire::read(&mut stream, MAX_REQUEST_BYTES)).await? {
-                Request::Get { .. } | Request::Order { delivery: Delivery::Draft, .. }
-                    if !is_operator =>
-                {
-                    Reply::Error(NOT_AN_OPERATOR.into())
-                }
-                Request::Get { route } => {
-                    self.reader.get(&route).await.map_or_else(Reply::Error, Reply::Answer)
-                }
-                Request::Rollout { seals } => self.rollout(&seals).await,
-                Request::Order { kind, delivery, seals, size } => {
-                    let checked = if delivery == Delivery::Draft {
-                        Ok(())
-                    } else {
-                        self.check_seals(kind, &seals)
-                    };
-                    let receipt = match checked {
-                        Ok(()) => self.receive(&mut stream, kind, delivery, size).await?,
-                        Err(why) => Receipt::refusal(why),
-                    };
-                    match (&receipt.outcome, &receipt.reason) {
-                        (Outcome::Taken, _) => tracing::info!(%source, ?kind, "took an order"),
-                        (_, Some(why)) => tracing::debug!(%source, "refused an order: {why}"),
-                        _ => {}
+        let request = within(self.timeout / 2, wire::read(&mut stream, MAX_REQUEST_BYTES)).await?;
+        let workers = if is_operator { &self.operators_workers } else { &self.strangers_workers };
+        let reply = match request {
+            Request::Get { .. } | Request::Order { delivery: Delivery::Draft, .. }
+                if !is_operator =>
+            {
+                Reply::Error(NOT_AN_OPERATOR.into())
+            }
+            Request::Get { route } => {
+                self.reader.get(&route).await.map_or_else(Reply::Error, Reply::Answer)
+            }
+            Request::Rollout { seals } => self.rollout(&seals, workers).await,
+            Request::Order { kind, delivery, seals, size } => {
+                let checked = match delivery {
+                    Delivery::Draft => Ok(()),
+                    _ => self.check_seals(kind, &seals),
+                };
+                let receipt = match checked {
+                    Ok(()) => {
+                        let _worker = workers.acquire().await;
+                        let body = self.read_body(&mut stream, size).await?;
+                        with_rest(self.desk.receive(kind, body, delivery)).await
                     }
-                    Reply::Answer(json!(receipt))
+                    Err(why) => Receipt::refusal(why),
+                };
+                match (&receipt.outcome, &receipt.reason) {
+                    (Outcome::Taken, _) => tracing::info!(%source, ?kind, "took an order"),
+                    (_, Some(why)) => tracing::debug!(%source, "refused an order: {why}"),
+                    _ => {}
                 }
-            };
+                Reply::Answer(json!(receipt))
+            }
+        };
         wire::write(&mut stream, &reply).await?;
         stream.shutdown().await
     }
@@ -131,32 +140,29 @@ impl Door {
         self.desk.check_seals(kind, &Vec::from_iter(seals.iter().filter_map(read)))
     }
 
-    async fn receive(
-        &self,
-        stream: &mut TlsStream,
-        kind: Kind,
-        delivery: Delivery,
-        size: usize,
-    ) -> io::Result<Receipt> {
-        let _worker = self.workers.acquire().await.map_err(io::Error::other)?;
+    async fn read_body(&self, stream: &mut TlsStream, size: usize) -> io::Result<Vec<u8>> {
+        let size = size.min(MAX_ORDER_BYTES);
         wire::write(stream, &Reply::Send).await?;
-        let body = wire::read_frame(stream, size.min(MAX_ORDER_BYTES));
         // Whoever replays a seal and then stalls holds a worker, so a small body gets little time.
-        let patience = self.timeout / 2 + self.timeout * (size.min(MAX_ORDER_BYTES) >> 21) as u32;
-        let body = within(patience, body).await?;
-        Ok(self.desk.receive(kind, body, delivery).await)
+        let patience = self.timeout / 2 + self.timeout * (size / BYTES_PER_TIMEOUT) as u32;
+        within(patience, wire::read_frame(stream, size)).await
     }
 
-    async fn rollout(&self, seals: &[String]) -> Reply {
+    async fn rollout(&self, seals: &[String], workers: &Semaphore) -> Reply {
         if let Err(why) = self.check_seals(Kind::Policy, seals) {
             return Reply::Error(why);
         }
-        let _worker = self.workers.acquire().await;
-        let began = Instant::now();
+        let _worker = workers.acquire().await;
         let desk = self.desk.clone();
-        let rollout = blocking(move || desk.rollout()).await;
-        // Walking the table holds up the protocol, so it is followed by a rest.
-        sleep(2 * began.elapsed()).await;
+        let rollout = with_rest(blocking(move || desk.rollout())).await;
         rollout.map_or(Reply::Busy, |rollout| Reply::Answer(json!(rollout)))
     }
+}
+
+/// Walking the table holds up the protocol, and anybody can replay an order. So a rest follows.
+async fn with_rest<T>(work: impl Future<Output = T>) -> T {
+    let began = Instant::now();
+    let result = work.await;
+    sleep(MAX_REST.min(2 * began.elapsed())).await;
+    result
 }

@@ -46,6 +46,13 @@ impl Remote {
 
     /// Hands over an order. A refusal is a receipt too, and an error means that there was no answer.
     pub async fn publish(&self, order: &Order, delivery: Delivery) -> Result<Receipt, Error> {
+        let order = match (order, delivery) {
+            // Whoever is at that address could otherwise publish it.
+            (Order::Policy(draft), Delivery::Draft) => {
+                Order::Policy(draft.unsigned().map_err(|it| Error::Config(it.to_string()))?)
+            }
+            _ => order.clone(),
+        };
         let body = order.to_bytes();
         let request = |network: &str| Request::Order {
             kind: order.kind(),
@@ -88,7 +95,7 @@ impl Remote {
                 }
             }
         }
-        Err(fault(&"it is busy with other callers; try again, or try another node"))
+        Err(fault(&"it is busy with other callers; try another node, or give an operator's key"))
     }
 
     async fn exchange(&self, request: impl Fn(&str) -> Request, body: &[u8]) -> io::Result<Reply> {

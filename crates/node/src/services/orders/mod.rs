@@ -94,31 +94,37 @@ impl Desk {
             Ok(examined) => examined,
             Err(why) => return Receipt::refusal(why),
         };
-        let outcome = match (&impact, delivery) {
-            (_, Delivery::Draft | Delivery::DryRun) => {
-                return Receipt::new(Outcome::Previewed, impact);
-            }
-            (Some(it), Delivery::Guarded) if it.cuts_off_most() => {
-                return Receipt::new(Outcome::NeedsForce, impact);
-            }
-            (Some(_), _) => Outcome::Taken,
-            (None, _) => Outcome::Known,
+        if matches!(delivery, Delivery::Draft | Delivery::DryRun) {
+            return Receipt::new(Outcome::Previewed, impact);
+        }
+        if delivery == Delivery::Guarded && impact.as_ref().is_some_and(Impact::cuts_off_most) {
+            return Receipt::new(Outcome::NeedsForce, impact);
+        }
+        let outcome = match self.add(order) {
+            Ok(true) => Outcome::Taken,
+            Ok(false) => Outcome::Known,
+            Err(why) => return Receipt::refusal(why),
         };
-        let added = self.trust.with(|endpoint, now| match order {
+        self.policies.settle(turn).await;
+        let store_error = self.persistence.save().await.err().map(|error| error.to_string());
+        let stored = self.persistence.has_store() && store_error.is_none();
+        Receipt { stored, store_error, ..Receipt::new(outcome, impact) }
+    }
+
+    /// Returns whether it was news.
+    fn add(&self, order: Order) -> Result<bool, String> {
+        self.trust.with(|endpoint, now| match order {
             Order::Policy(policy) => {
+                let is_same = |held: &PolicyOrder| held.id() == policy.id() && held.spreads();
+                if endpoint.own_policy_orders().iter().any(is_same) {
+                    return Ok(false);
+                }
                 endpoint.add_policy_order(policy.published()).map_err(|it| it.to_string())
             }
             Order::Revocation(revocation) => {
                 endpoint.revoke(revocation, now).map_err(|it| it.to_string())
             }
-        });
-        if let Err(why) = added {
-            return Receipt::refusal(why);
-        }
-        self.policies.settle(turn).await;
-        let store_error = self.persistence.save().await.err().map(|error| error.to_string());
-        let stored = self.persistence.has_store() && store_error.is_none();
-        Receipt { stored, store_error, ..Receipt::new(outcome, impact) }
+        })
     }
 
     fn examine(&self, order: Order, delivery: Delivery) -> Result<Examined, String> {

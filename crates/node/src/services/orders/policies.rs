@@ -118,7 +118,12 @@ impl Policies {
         let (trust, registry) = (self.trust.clone(), self.registry.clone());
         let replace = move || {
             let policy = parse_order(&order, &registry).map_err(|error| error.to_string())?;
-            trust.replace_policy(policy, |_, _| Ok(())).map_err(|error| error.to_string())
+            // This runs on if its caller gives up, and a later policy may then overtake it.
+            let is_no_older = |old: &Policy, _: &Policy| match old.version() <= version {
+                true => Ok(()),
+                false => Err(Error::Config("a newer one is in force".into())),
+            };
+            trust.replace_policy(policy, is_no_older).map_err(|error| error.to_string())
         };
         let replaced =
             blocking(replace).await.unwrap_or_else(|| Err("it failed unexpectedly".into()));

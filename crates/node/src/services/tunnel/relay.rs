@@ -25,13 +25,20 @@ use crate::trust::{Admit, Trust};
 pub(super) struct Local {
     stream: TcpStream,
     is_whole: bool,
+    /// The rules that the application was told admit the peer. It cannot be told otherwise later.
+    told: Vec<String>,
 }
 
 impl Local {
     pub(super) fn new(stream: TcpStream) -> Self {
         // It fails only on a connection that is already dead, which the first read shows.
         let _ = stream.set_nodelay(true);
-        Self { stream, is_whole: false }
+        Self { stream, is_whole: false, told: Vec::new() }
+    }
+
+    pub(super) fn told_of(mut self, rules: Vec<String>) -> Self {
+        self.told = rules;
+        self
     }
 
     /// Carries bytes between two applications on this node.
@@ -115,7 +122,7 @@ impl Relay<'_> {
         if local.stream.peer_addr().is_ok_and(|address| !address.ip().is_loopback()) {
             let _ = net::keep_alive(&local.stream, self.timeout());
         }
-        match self.carry_while_admitted(&mut local.stream, remote).await {
+        match self.carry_while_admitted(&mut local, remote).await {
             Ended::Whole => {
                 local.is_whole = true;
                 tracing::debug!(%service, %peer, "tunnel closed");
@@ -125,14 +132,14 @@ impl Relay<'_> {
         }
     }
 
-    async fn carry_while_admitted(&self, local: &mut TcpStream, remote: Remote) -> Ended {
+    async fn carry_while_admitted(&self, local: &mut Local, remote: Remote) -> Ended {
         let Remote { stream, peer, membership, heartbeat } = remote;
-        let mut carry = pin!(self.carry(local, stream, heartbeat));
+        let mut carry = pin!(self.carry(&mut local.stream, stream, heartbeat));
         loop {
             let why = tokio::select! {
                 biased;
                 () = self.life.running().until_stopped() => return Ended::Cut("its setting has changed".into()),
-                why = self.lapse(peer, membership.as_ref()) => why,
+                why = self.lapse(peer, membership.as_ref(), &local.told) => why,
                 carried = &mut carry => return carried.map_or_else(Ended::Broken, |()| Ended::Whole),
             };
             // No byte moves meanwhile.
@@ -160,11 +167,21 @@ impl Relay<'_> {
     }
 
     /// Resolves, with the reason, when the peer is admitted no longer.
-    async fn lapse(&self, peer: NodeId, membership: Option<&Membership>) -> String {
+    async fn lapse(
+        &self,
+        peer: NodeId,
+        membership: Option<&Membership>,
+        told: &[String],
+    ) -> String {
         let mut news = self.trust.news();
         loop {
             if !self.admit.holds(self.trust, peer) {
                 return self.admit.why_not(self.trust, peer);
+            }
+            let is_lost =
+                |rule: &&String| self.trust.peer(peer).is_some_and(|it| !it.rules.contains(rule));
+            if let Some(rule) = told.iter().find(is_lost) {
+                return format!("the rule {rule:?} in its PROXY header admits the peer no longer");
             }
             let Some(membership) = membership else {
                 // The sender lives as long as `trust`, so this cannot fail.

@@ -53,11 +53,13 @@ impl Service {
         };
         let rules = admit.rules_of(&self.trust, id);
         let caller = TunnelCaller { service: service.clone(), id, rules, address };
-        let call = self.ledger.call(stream.local_addr()?.port(), caller.clone());
+        let call = self.ledger.call(stream.local_addr()?, caller.clone());
+        let mut told = Vec::new();
         if *proxy_protocol {
-            stream.write_all(&proxy::header(&caller, call.number(), stream.peer_addr()?)).await?;
+            stream.write_all(&proxy::header(&caller, call.number, stream.peer_addr()?)).await?;
+            told = caller.rules;
         }
-        Ok((Local::new(stream), call))
+        Ok((Local::new(stream).told_of(told), call))
     }
 }
 

@@ -5,13 +5,17 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader
 use tokio::time::timeout;
 
 use super::http::{Served, request, revocation_of};
-use crate::support::{PATIENCE, policy};
+use crate::support::{PATIENCE, builder, policy, until};
 
 pub struct Events<S>(pub Lines<BufReader<S>>);
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Events<S> {
-    pub async fn open(mut stream: S) -> Self {
-        stream.write_all(request("GET /v1/changes", "localhost", "").as_bytes()).await.unwrap();
+    pub async fn open(stream: S) -> Self {
+        Self::open_at(stream, "GET /v1/changes").await
+    }
+
+    async fn open_at(mut stream: S, line: &str) -> Self {
+        stream.write_all(request(line, "localhost", "").as_bytes()).await.unwrap();
         let mut events = Self(BufReader::new(stream).lines());
         assert_eq!(events.after("content-type: ").await.unwrap(), "text/event-stream");
         assert_eq!(events.next().await, Some(("reset".into(), json!({ "why": "connected" }))));
@@ -65,6 +69,24 @@ async fn every_bad_request_gets_a_json_error() {
         assert_eq!(reply.status, status, "{line}");
         assert!(reply.json()["error"].as_str().unwrap().contains(words), "{line}: {reply:?}");
     }
+}
+
+#[tokio::test]
+async fn an_absence_is_streamed_to_those_who_ask() {
+    let policy = policy("", &["app"]);
+    let served = Served::start(builder("app", &policy, &[])).await;
+    let other = builder("app", &policy, &[&served.node]).start().await.unwrap();
+    let is_alive =
+        || served.node.peer(other.id()).is_some_and(|it| it.presence.alive == Some(true));
+    until("they are linked", || is_alive() && other.status().links > 0).await;
+    let mut events = Events::open_at(served.socket().await, "GET /v1/changes?presence=true").await;
+    other.shutdown().await.unwrap();
+    let (name, data) = events.next().await.unwrap();
+    assert_eq!(
+        (name.as_str(), &data["id"], &data["alive"]),
+        ("presence", &json!(other.id()), &json!(false))
+    );
+    assert_eq!(served.get("/v1/overview").await.json()["absent"], 1);
 }
 
 #[tokio::test]

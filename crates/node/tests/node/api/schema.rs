@@ -1,8 +1,12 @@
 //! Holds real answers against the OpenAPI document.
 
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 
+use careful_whisper_node::Node;
+use careful_whisper_node::tunnel::{Admit, Expose, Forward};
 use serde_json::{Value, json};
+use tokio::net::{TcpListener, TcpStream};
 
 use super::http::{Served, revocation_of};
 use crate::support::{builder, policy};
@@ -46,6 +50,18 @@ fn fault(document: &Value, schema: &Value, value: &Value) -> Option<String> {
     })
 }
 
+/// Both ends of a connection from `client` to a service on `server`, and the source that it sees.
+async fn call_through_tunnel(server: &Node, client: &Node) -> ([TcpStream; 2], SocketAddr) {
+    let service = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let expose = Expose::new("db", service.local_addr().unwrap().into(), Admit::trusted());
+    server.set_tunnels(vec![expose], vec![]).unwrap();
+    let forward = Forward::new("db", "127.0.0.1:0".parse().unwrap(), Admit::node(server.id()));
+    let ports = client.set_tunnels(vec![], vec![forward.address(server.addresses()[0].clone())]).unwrap();
+    let near = TcpStream::connect(ports[0]).await.unwrap();
+    let (far, source) = service.accept().await.unwrap();
+    ([near, far], source)
+}
+
 #[tokio::test]
 async fn every_operation_answers_as_the_openapi_document_says() {
     let (served, others) = Served::with_two_peers("").await;
@@ -53,6 +69,8 @@ async fn every_operation_answers_as_the_openapi_document_says() {
     rogue.meet(&served.node.addresses()[0]).await.unwrap();
     let revocation = revocation_of(&rogue);
     served.node.revoke(revocation.clone()).await.unwrap();
+
+    let (_connections, source) = call_through_tunnel(&served.node, &others[0]).await;
 
     let document = served.get("/v1/openapi.json").await.json();
     let mut statuses = BTreeSet::new();
@@ -66,8 +84,16 @@ async fn every_operation_answers_as_the_openapi_document_says() {
         for (method, operation) in operations.as_object().unwrap() {
             for id in ids {
                 let line = format!("{} {}", method.to_uppercase(), path.replace("{id}", id));
-                let body = operation.get("requestBody").map(|_| hex::encode(revocation.as_bytes()));
-                let body = body.unwrap_or_default();
+                let line = line.replace("{service}/{source}", &format!("db/{source}"));
+                let body = match path.as_str() {
+                    _ if operation.get("requestBody").is_none() => String::new(),
+                    "/v1/orders" => {
+                        let order = hex::encode(revocation_of(&others[1]).as_bytes());
+                        json!({ "kind": "revocation", "delivery": "dry_run", "order": order })
+                            .to_string()
+                    }
+                    _ => hex::encode(revocation.as_bytes()),
+                };
                 let owners = served.over_socket(&line, &body).await;
                 assert!(owners.status == 200 || *id != ids[0], "{line}: {owners:?}");
                 assert_ne!(owners.body, "[]", "{line} shows none of its fields");
