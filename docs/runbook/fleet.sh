@@ -22,7 +22,7 @@ trap clean_up EXIT
 careful-whisper() { "$binary" "$@"; }
 step() { printf '\n# %s\n' "$1"; }
 address() { echo "127.0.0.1:$((first_port + $1))"; }
-public_key() { careful-whisper keygen "$1" --json | jq -r .public_key; }
+public_key() { careful-whisper keygen "$1" --json 2>/dev/null | jq -r .public_key; }
 
 # Runs a command until it succeeds.
 eventually() {
@@ -53,7 +53,7 @@ seal = false
 END
     { cat "$1.image"; echo 'machine = "build"'; } >build.toml
     careful-whisper attest --config build.toml --out "$1.evidence" >/dev/null
-    careful-whisper policy new "$1.evidence/evidence.bin" --endorsements "$1.evidence" --policy vendor/policy.toml |
+    careful-whisper policy new "$1.evidence/evidence.bin" --endorsements "$1.evidence/endorsements" --policy vendor/policy.toml |
         sed -n "/^\[\[allow/,\$ { s/^name = .*/name = \"$1\"/; p }" >"$1.rule"
 }
 
@@ -68,7 +68,7 @@ write_policy() {
 # boot NUMBER IMAGE
 boot() {
     { echo "listen = \"$(address "$1")\""; cat "$2.image"; echo "machine = \"machine-$1\""; } >"vm-$1.toml"
-    "$binary" run --config "vm-$1.toml" >>"vm-$1.log" 2>&1 &
+    "$binary" run --config "vm-$1.toml" >"vm-$1.log" 2>&1 &
     pids[$1]=$!
     eventually careful-whisper status --config "vm-$1.toml"
 }

@@ -20,5 +20,5 @@ step "The machine stays out under a new node ID"
 destroy 3
 boot 3 one
 id=$(careful-whisper status --to "$(address 3)" --key operator.key --json | jq -r .id)
-eventually grep -q "${id:0:8}" vm-0.log vm-1.log
+eventually grep -q "has revoked hardware" vm-3.log
 refused careful-whisper check "$id" --to "$(address 0)" --key operator.key

@@ -59,7 +59,8 @@ pub fn terms() -> PolicyTerms {
 
 /// That policy at `version`, as the operator has published it.
 pub fn order(version: u64) -> PolicyOrder {
-    let text = signed::add(&format!("version = {version}\n{}", policy_text()), &operator()).unwrap();
+    let text =
+        signed::add(&format!("version = {version}\n{}", policy_text()), &operator()).unwrap();
     PolicyOrder::new(text, Vec::new()).unwrap().published()
 }
 

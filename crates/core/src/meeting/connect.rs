@@ -1,6 +1,6 @@
 //! Connect: version, mode and a summary of the table; then, where the mode asks, membership.
 
-use super::io::{MeetingError, Membership, Outcome, Step, Task};
+use super::io::{MeetingError, Membership, Outcome, Role, Step, Task};
 use super::session::{Context, Party, Waiter};
 use crate::id::{MemberId, NodeId};
 use crate::mode::Mode;
@@ -27,6 +27,8 @@ pub(super) struct Connect {
     /// `None` in open mode.
     membership: Option<Membership>,
     began_without_policy: bool,
+    /// We dialled with an empty table, so nobody else is going to tell us of the peer.
+    pub(super) is_first_contact: bool,
 }
 
 impl Connect {
@@ -62,6 +64,7 @@ impl Connect {
         cx.send(&Message::Connect(ours));
         Self {
             began_without_policy,
+            is_first_contact: cx.role() == Role::Dialler && cx.endpoint.record_count() == 0,
             stage: Stage::AwaitingConnect,
             peer: cx.peer(),
             ours,

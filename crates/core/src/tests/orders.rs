@@ -87,6 +87,17 @@ fn a_node_with_no_policy_keeps_the_revocations_of_its_seeds_and_not_of_callers()
 }
 
 #[test]
+fn a_node_that_has_got_its_policy_attests_its_seed_without_waiting_for_gossip() {
+    let (mut net, [seed, other]) = keyed([1, 1]);
+    let new = net.add_keyed(1, &none());
+    net.meet(other, seed);
+    net.meet(new, seed);
+    net.reload(new, &policy(&[1], &[], ""));
+    net.meet(new, seed);
+    assert!(net.trusts(new, seed));
+}
+
+#[test]
 fn all_nodes_rank_a_fork_alike_until_a_higher_version_ends_it() {
     let (mut net, [a, b, c]) = keyed([1, 1, 1]);
     net.give(a, order(2, "# one").published());

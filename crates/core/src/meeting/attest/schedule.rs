@@ -106,6 +106,7 @@ impl Schedule {
         }
         // The peer says that it has been attested, and its record has probably not reached us yet.
         let record_is_on_its_way = connect.theirs().introduced
+            && !connect.is_first_contact
             && !verify.has_answered()
             && self.meeting_began <= now
             && !endpoint.table.records().knows(connect.peer());

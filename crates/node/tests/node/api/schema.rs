@@ -56,7 +56,8 @@ async fn call_through_tunnel(server: &Node, client: &Node) -> ([TcpStream; 2], S
     let expose = Expose::new("db", service.local_addr().unwrap().into(), Admit::trusted());
     server.set_tunnels(vec![expose], vec![]).unwrap();
     let forward = Forward::new("db", "127.0.0.1:0".parse().unwrap(), Admit::node(server.id()));
-    let ports = client.set_tunnels(vec![], vec![forward.address(server.addresses()[0].clone())]).unwrap();
+    let ports =
+        client.set_tunnels(vec![], vec![forward.address(server.addresses()[0].clone())]).unwrap();
     let near = TcpStream::connect(ports[0]).await.unwrap();
     let (far, source) = service.accept().await.unwrap();
     ([near, far], source)
