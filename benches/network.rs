@@ -15,7 +15,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant, SystemTime};
 
 use careful_whisper_node::orders::{Delivery, Order, Outcome};
-use careful_whisper_node::{Node, Revocation, Target};
+use careful_whisper_node::{Limits, Node, Revocation, Target};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::Value;
 use tokio::runtime::Runtime;
@@ -57,6 +57,50 @@ fn demos() {
     demo(&["--nodes", "1000"]);
 }
 
+/// Nodes that have got their policy from the first, and have all heard that the others run.
+async fn fleet(count: usize) -> Vec<Node> {
+    // A thousand nodes on a few cores answer late, and must not take each other for dead.
+    let mut limits = Limits::default();
+    limits.timeout = Duration::from_secs(300);
+    limits.attestations_per_minute = u32::MAX;
+    let start = |seeds: &[&Node]| support::sealed("app", seeds).limits(limits.clone()).start();
+    let mut nodes = vec![start(&[]).await.unwrap()];
+    nodes[0].publish(support::order(1, "", &["app"]), Delivery::Guarded).await;
+    let began = Instant::now();
+    while nodes.len() < count {
+        let joined = nodes.len();
+        for _ in joined..count.min(joined + 16) {
+            nodes.push(start(&[&nodes[0]]).await.unwrap());
+        }
+        for node in &nodes[joined..] {
+            node.wait_until(|node| node.trusted_count() >= joined).await;
+        }
+    }
+    for node in &nodes {
+        node.wait_until(|node| node.trusted_count() == count - 1).await;
+    }
+    let trusted = began.elapsed().as_secs_f64();
+    for node in &nodes {
+        while !knows_all_run(node) {
+            sleep(Duration::from_millis(100)).await;
+        }
+    }
+    let known = began.elapsed().as_secs_f64();
+    let sent = bytes_sent(&nodes) as f64 / 1e6;
+    println!(
+        "{count} nodes with no policy: trust in {trusted:.1} s, presence in {known:.1} s, {sent:.0} MB"
+    );
+    nodes
+}
+
+fn knows_all_run(node: &Node) -> bool {
+    node.peers().iter().all(|peer| peer.presence.alive == Some(true))
+}
+
+fn bytes_sent(nodes: &[Node]) -> u64 {
+    nodes.iter().map(|node| node.status().bytes_sent).sum()
+}
+
 /// Milliseconds from handing `order` to one node until it `holds` on all.
 async fn spread(nodes: &[Node], order: Order, holds: impl Fn(&Node) -> bool) -> f64 {
     // Whatever went before has died down by then.
@@ -74,7 +118,7 @@ async fn spread(nodes: &[Node], order: Order, holds: impl Fn(&Node) -> bool) -> 
 
 async fn orders() {
     const LIVE: usize = 200;
-    let mut nodes = support::fleet(LIVE + 5).await;
+    let mut nodes = fleet(LIVE + 5).await;
     let mut revocations = Vec::new();
     let mut policies = Vec::new();
     for version in 2..7 {
@@ -99,17 +143,14 @@ async fn orders() {
 
 /// The bytes that a node sends in a second while nothing happens, over four rounds of repair.
 async fn quiet_traffic(count: usize) -> f64 {
-    let nodes = support::fleet(count).await;
-    let sent = || nodes.iter().map(|node| node.status().bytes_sent).sum::<u64>();
-    sleep(Duration::from_secs(45)).await;
-    let before = sent();
+    let nodes = fleet(count).await;
+    sleep(Duration::from_secs(30)).await;
+    let before = bytes_sent(&nodes);
     let began = Instant::now();
     sleep(Duration::from_secs(60)).await;
-    let bytes = sent() - before;
-    let rate = bytes as f64 / count as f64 / began.elapsed().as_secs_f64();
-    let peers = nodes.iter().flat_map(Node::peers);
-    let alive = peers.filter(|peer| peer.presence.alive == Some(true)).count();
-    assert_eq!(alive, count * (count - 1));
+    let elapsed = began.elapsed().as_secs_f64();
+    let rate = (bytes_sent(&nodes) - before) as f64 / count as f64 / elapsed;
+    assert!(nodes.iter().all(knows_all_run));
     println!("a quiet node among {count} sends {rate:.1} bytes a second");
     rate
 }

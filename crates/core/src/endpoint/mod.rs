@@ -26,6 +26,7 @@ pub(crate) use outgoing::next_batch;
 pub use refusals::Refusal;
 pub use revocations::RevocationState;
 pub(crate) use revocations::{Added, Origin};
+pub(crate) use roster::Entry;
 pub(crate) use stalemates::Revisions;
 pub use view::{PeerInfo, Reliance};
 

@@ -14,6 +14,9 @@ const REFUTE_PAUSE: Duration = Duration::from_secs(1);
 const POLICY_NEWS_MILLIS: std::ops::Range<u64> = 500..1500;
 /// How long the word on a node is kept while no record of it is.
 const AWAITS_RECORD: Duration = Duration::from_secs(60);
+/// How long after the last node has joined introductions go out, and how long they wait at most.
+const CALM_AFTER: Duration = Duration::from_secs(1);
+const MAX_RUSH: Duration = Duration::from_secs(60);
 /// The entries there may be beyond one for each record.
 const MAX_WITHOUT_RECORD: usize = 4096;
 
@@ -27,6 +30,16 @@ pub(super) struct Voice {
     /// When it has to speak again.
     due: Timestamp,
     next_pruning: Timestamp,
+    /// How many nodes were trusted at the last look.
+    trusted: usize,
+    rush: Option<Rush>,
+}
+
+/// A time in which one node after another comes to be trusted.
+#[derive(Debug, Clone, Copy)]
+struct Rush {
+    began: Timestamp,
+    ends: Timestamp,
 }
 
 impl Endpoint {
@@ -39,6 +52,8 @@ impl Endpoint {
             spoke_at: now,
             due: now,
             next_pruning: now + AWAITS_RECORD,
+            trusted: 0,
+            rush: None,
         });
         voice.statement.services = Statement::can_list(&services).then_some(services);
         self.speak(now);
@@ -77,6 +92,17 @@ impl Endpoint {
 
     pub(crate) fn has_voice(&self) -> bool {
         self.voice.is_some()
+    }
+
+    /// Whether nodes have stopped joining, or have gone on for too long to wait.
+    pub(crate) fn is_calm(&mut self, now: Timestamp) -> bool {
+        let trusted = self.trusted_count();
+        let Some(voice) = &mut self.voice else { return true };
+        if std::mem::replace(&mut voice.trusted, trusted) < trusted {
+            let began = voice.rush.map_or(now, |rush| rush.began);
+            voice.rush = Some(Rush { began, ends: now + CALM_AFTER });
+        }
+        voice.rush.is_none_or(|rush| now >= rush.began + MAX_RUSH)
     }
 
     fn speak(&mut self, now: Timestamp) {
@@ -153,13 +179,18 @@ impl Endpoint {
     }
 
     pub(super) fn presence_deadline(&self) -> Timestamp {
-        self.voice.as_ref().map_or(Timestamp::NEVER, |voice| voice.due.min(self.roster.deadline()))
+        let Some(voice) = &self.voice else { return Timestamp::NEVER };
+        let rush_ends = voice.rush.map_or(Timestamp::NEVER, |rush| rush.ends);
+        voice.due.min(rush_ends).min(self.roster.deadline())
     }
 
     pub(super) fn handle_presence_timeout(&mut self, now: Timestamp) {
         let me = self.id();
         let Some(voice) = &mut self.voice else { return };
         self.roster.handle_timeout(now);
+        if voice.rush.take_if(|rush| now >= rush.ends).is_some() {
+            self.roster.touch();
+        }
         if now >= voice.next_pruning {
             voice.next_pruning = now + AWAITS_RECORD;
             let records = self.table.records();
@@ -175,6 +206,7 @@ impl Endpoint {
     pub(super) fn step_presence_back(&mut self, to: Timestamp) {
         let Some(voice) = &mut self.voice else { return };
         voice.next_pruning = to;
+        voice.rush = voice.rush.map(|_| Rush { began: to, ends: to });
         if voice.due != Timestamp::NEVER {
             voice.due = to;
         }

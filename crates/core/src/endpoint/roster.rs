@@ -23,6 +23,8 @@ pub(crate) struct Entry {
     absent_since: Option<Timestamp>,
     /// Whether that absence is shown yet.
     is_shown: bool,
+    /// Whether it tells of an absence or corrects an earlier word, as against introducing a node.
+    pub(crate) is_urgent: bool,
     /// Who brought this state, and so need not be told of it.
     pub(crate) bearer: NodeId,
     pub(super) heard_at: Timestamp,
@@ -107,8 +109,13 @@ impl Roster {
         self.entries.len()
     }
 
-    pub(super) fn revision(&self) -> u64 {
+    pub(crate) fn revision(&self) -> u64 {
         self.revision
+    }
+
+    /// Has the links look again, though no entry has changed.
+    pub(super) fn touch(&mut self) {
+        self.revision += 1;
     }
 
     /// The entries that have changed after `place`, each with its own.
@@ -137,8 +144,17 @@ impl Roster {
 
         self.revision += 1;
         let place = self.revision;
-        let entry =
-            Entry { announcement, seen_at, absent_since, is_shown, bearer, heard_at: now, place };
+        let is_urgent = old.is_some() || absent_since.is_some();
+        let entry = Entry {
+            announcement,
+            seen_at,
+            absent_since,
+            is_shown,
+            is_urgent,
+            bearer,
+            heard_at: now,
+            place,
+        };
         match &old {
             Some(old) if was_shown && !is_shown => self.note(old.change(id, true, now)),
             Some(_) if is_shown && !was_shown => self.note(entry.change(id, false, now)),

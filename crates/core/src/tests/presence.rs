@@ -17,7 +17,8 @@ fn announce(net: &mut Net, node: usize, service: &str) {
 fn chain() -> (Net, Vec<Link>) {
     let (mut net, nodes) = Net::of([1; 4], &policy(&[1], &[], ""));
     nodes.iter().for_each(|&node| announce(&mut net, node, "db"));
-    let links = net.chain(&nodes);
+    let mut links = net.chain(&nodes);
+    net.wait(&mut links, GRACE);
     (net, links)
 }
 
@@ -41,6 +42,22 @@ fn a_change_reaches_everyone_and_then_the_links_are_quiet() {
     let before = bytes(&links);
     net.wait(&mut links, 10 * MINUTE);
     assert_eq!(bytes(&links), before);
+}
+
+#[test]
+fn introductions_wait_while_nodes_join_but_not_for_ever_and_absences_do_not() {
+    let (mut net, mut links) = chain();
+    links.pop();
+    report(&mut net, 2, 3);
+    for _ in 0..64 {
+        let node = net.add(1, &policy(&[1], &[], ""));
+        announce(&mut net, node, "db");
+        links.push(net.connect(node, 2, true));
+        net.wait(&mut links, Duration::from_millis(990));
+        assert!(net.trusts(0, node) && net.at(0).is_in_doubt(net.id(3)));
+        let is_late = net.now > START + GRACE + MINUTE;
+        assert_eq!(net.at(0).presence(net.id(4)).alive, is_late.then_some(true));
+    }
 }
 
 #[test]

@@ -2,10 +2,13 @@
 //!
 //! When a link forms, each end names what it holds and is sent the rest. After that only changes
 //! pass, so a quiet network sends nothing. Any other meeting carries only word of its two ends.
+//!
+//! Trust matters more than hints. So while nodes are joining, only urgent entries pass.
 
 use std::collections::BTreeSet;
 
 use crate::codec::DecodeError;
+use crate::endpoint::Entry;
 use crate::id::NodeId;
 use crate::meeting::io::{MeetingError, Step};
 use crate::meeting::session::Context;
@@ -23,27 +26,31 @@ const REPORT_MILLIS: u64 = 60;
 pub(super) struct Exchange {
     has_greeted: bool,
     has_sent_roster: bool,
-    /// How far through the endpoint's changes this link has got; `None` until the peer's Roster.
-    cursor: Option<u64>,
-    peer_has: BTreeSet<u64>,
+    /// How far through the roster this link has got with urgent entries; `None` unless it is a link.
+    urgent: Option<u64>,
+    /// The same with the rest; `None` until the peer's Roster.
+    rest: Option<u64>,
+    /// That Roster, until all that it lacks has been sent.
+    peer_has: Option<BTreeSet<u64>>,
     /// When the peer will have earned back all the reports that it has brought.
     reports_paid_at: u64,
 }
 
 impl Exchange {
     pub(super) fn advance(&mut self, cx: &mut Context<'_>, verify: &Verify) {
+        self.greet(cx, verify);
         if !verify.is_link() {
             // Whatever comes while trust has lapsed is dropped, so a link that forms again starts over.
             self.has_sent_roster = false;
-            self.greet(cx, verify);
+            self.urgent = None;
             return;
         }
-        self.has_greeted = true;
-        if !std::mem::replace(&mut self.has_sent_roster, true) {
-            let names = cx.endpoint.roster.since(0).map(|(_, entry)| entry.name(cx.session.salt));
-            cx.send(&Message::Roster(names.take(MAX_NAMES).collect()));
+        let peer = cx.peer();
+        let cursor = self.urgent.get_or_insert(cx.endpoint.roster.revision());
+        send_batch(cx, cursor, |entry| entry.is_urgent && entry.bearer != peer);
+        if cx.endpoint.is_calm(cx.now) {
+            self.send_rest(cx);
         }
-        self.send_changes(cx);
     }
 
     /// A node whose links all lead to the first release would otherwise never hear that it is missed.
@@ -58,34 +65,25 @@ impl Exchange {
         cx.send(&Message::Sightings(entries.map(|entry| entry.sighting(cx.now)).collect()));
     }
 
-    fn send_changes(&mut self, cx: &mut Context<'_>) {
-        let Some(cursor) = &mut self.cursor else { return };
-        let mut sightings = Vec::new();
-        for (place, entry) in cx.endpoint.roster.since(*cursor) {
-            if sightings.len() == MAX_SIGHTINGS {
-                break;
-            }
-            *cursor = place;
+    fn send_rest(&mut self, cx: &mut Context<'_>) {
+        let peer = cx.peer();
+        let salt = cx.session.salt;
+        if !std::mem::replace(&mut self.has_sent_roster, true) {
+            let names = cx.endpoint.roster.since(0).map(|(_, entry)| entry.name(salt));
+            cx.send(&Message::Roster(names.take(MAX_NAMES).collect()));
+        }
+        let Some(cursor) = &mut self.rest else { return };
+        let is_through = send_batch(cx, cursor, |entry| match &self.peer_has {
             // What the peer brought before its Roster, it may have dropped since.
-            let has_it = match self.peer_has.is_empty() {
-                true => entry.bearer == cx.peer(),
-                false => self.peer_has.contains(&entry.name(cx.session.salt)),
-            };
-            if !has_it {
-                sightings.push(entry.sighting(cx.now));
-            }
-        }
-        if sightings.len() < MAX_SIGHTINGS {
-            self.peer_has.clear();
-        }
-        if !sightings.is_empty() {
-            cx.send(&Message::Sightings(sightings));
-        }
+            Some(names) => !names.contains(&entry.name(salt)),
+            None => !entry.is_urgent && entry.bearer != peer,
+        });
+        self.peer_has.take_if(|_| is_through);
     }
 
     pub(super) fn handle_roster(&mut self, names: Vec<u64>) {
-        self.peer_has = names.into_iter().collect();
-        self.cursor = Some(0);
+        self.peer_has = Some(names.into_iter().collect());
+        self.rest = Some(0);
     }
 
     pub(super) fn handle_sightings(
@@ -129,4 +127,21 @@ impl Exchange {
         self.reports_paid_at = paid_at.min(limit);
         paid_at <= limit
     }
+}
+
+/// Sends one message of the `wanted` entries after `cursor`. Returns whether that was all of them.
+fn send_batch(cx: &mut Context<'_>, cursor: &mut u64, wanted: impl Fn(&Entry) -> bool) -> bool {
+    let mut sightings = Vec::new();
+    for (place, entry) in cx.endpoint.roster.since(*cursor) {
+        if sightings.len() == MAX_SIGHTINGS {
+            break;
+        }
+        *cursor = place;
+        sightings.extend(wanted(entry).then(|| entry.sighting(cx.now)));
+    }
+    let is_all = sightings.len() < MAX_SIGHTINGS;
+    if !sightings.is_empty() {
+        cx.send(&Message::Sightings(sightings));
+    }
+    is_all
 }
