@@ -21,7 +21,8 @@ done
 step "3. See that no live node still runs the old image, and drop it"
 write_policy v3.toml 3 operator.key two
 careful-whisper policy sign v3.toml --key operator.key
-careful-whisper publish v3.toml --to "$(address 0)" --dry-run --json | jq -e '.impact.lose == []'
+cuts_off_nobody() { careful-whisper publish v3.toml --to "$(address 0)" --dry-run --json | jq -e '.impact.lose == []'; }
+eventually cuts_off_nobody
 careful-whisper publish v3.toml --to "$(address 0)" --wait
 for vm in 0 1 2 3; do eventually sees "$vm" operator.key 3; done
 

@@ -76,6 +76,9 @@ fn twenty_nodes_change_image_with_two_orders_and_no_failed_connection() {
             *is_up[node].lock().unwrap() = true;
         }
 
+        until("all the old nodes are known to have stopped", || {
+            network.peers(7).iter().all(|peer| peer["alive"].is_boolean())
+        });
         let receipt = network.order(7, 3, &["new"], &["--wait"]);
         assert_eq!(receipt["impact"]["lose"].as_array().unwrap().len(), 0);
         until("only the new nodes are trusted", || {

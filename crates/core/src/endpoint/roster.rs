@@ -28,7 +28,8 @@ pub(crate) struct Entry {
     /// Who brought this state, and so need not be told of it.
     pub(crate) bearer: NodeId,
     pub(super) heard_at: Timestamp,
-    place: u64,
+    /// The roster's revision when it last changed.
+    pub(crate) place: u64,
 }
 
 impl Entry {

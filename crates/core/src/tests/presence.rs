@@ -55,6 +55,7 @@ fn introductions_wait_while_nodes_join_but_not_for_ever_and_absences_do_not() {
         links.push(net.connect(node, 2, true));
         net.wait(&mut links, Duration::from_millis(990));
         assert!(net.trusts(0, node) && net.at(0).is_in_doubt(net.id(3)));
+        assert!(net.at(node).is_in_doubt(net.id(3)));
         let is_late = net.now > START + GRACE + MINUTE;
         assert_eq!(net.at(0).presence(net.id(4)).alive, is_late.then_some(true));
     }

@@ -28,7 +28,9 @@ pub(super) struct Exchange {
     has_sent_roster: bool,
     /// How far through the roster this link has got with urgent entries; `None` unless it is a link.
     urgent: Option<u64>,
-    /// The same with the rest; `None` until the peer's Roster.
+    /// The roster's revision when the link formed.
+    linked_at: u64,
+    /// As `urgent`, with the rest; `None` until the peer's Roster.
     rest: Option<u64>,
     /// That Roster, until all that it lacks has been sent.
     peer_has: Option<BTreeSet<u64>>,
@@ -46,8 +48,14 @@ impl Exchange {
             return;
         }
         let peer = cx.peer();
-        let cursor = self.urgent.get_or_insert(cx.endpoint.roster.revision());
-        send_batch(cx, cursor, |entry| entry.is_urgent && entry.bearer != peer);
+        if self.urgent.is_none() {
+            self.linked_at = cx.endpoint.roster.revision();
+        }
+        // A node that has just joined has the records of the dead too, and must not count on them.
+        send_batch(cx, self.urgent.get_or_insert(0), |entry| {
+            let is_news = entry.is_urgent && entry.place > self.linked_at;
+            (is_news || entry.is_reported()) && entry.bearer != peer
+        });
         if cx.endpoint.is_calm(cx.now) {
             self.send_rest(cx);
         }
